@@ -1,0 +1,135 @@
+//! Runs the policy server: its connections, its clock, and the classes that it keeps in the kernel.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tracing::{error, info};
+
+use crate::client::{Stream, exchange, outgoing_queue};
+use crate::cops::{Fault, Message};
+use crate::pdp::{Caller, ConnectionId, Output, Pdp};
+use crate::policy::Policy;
+use crate::tc::{self, Plan, Sender, Shaper};
+
+enum Event {
+    Connected(Box<dyn Stream>, Caller),
+    Received(ConnectionId, Option<Result<Message, Fault>>),
+    Reload(Policy, oneshot::Sender<Result<(), tc::Error>>),
+    Stop(oneshot::Sender<()>),
+}
+
+#[derive(Clone)]
+pub struct Server(mpsc::Sender<Event>);
+
+impl Server {
+    /// Installs the policy's classes on `interface`, and serves until [`Server::stop`].
+    pub async fn start(policy: Policy, interface: &str) -> Result<Server, tc::Error> {
+        let shaper = Shaper::install(interface, Plan::new(&policy, &[]), policy.replace_qdisc).await?;
+        let names: Vec<_> = policy.classes.iter().map(|class| format!("{} (DSCP {}, {})", class.name, class.dscp, class.rate)).collect();
+        info!("classes on {interface} at {}: {}", policy.rate, names.join(", "));
+        let (events, inbox) = mpsc::channel(256);
+        let running = Running { pdp: Pdp::new(policy), shaper, senders: Vec::new(), connections: BTreeMap::new() };
+        tokio::spawn(running.serve(events.clone(), inbox));
+        Ok(Server(events))
+    }
+
+    pub async fn accept(&self, stream: Box<dyn Stream>, caller: Caller) {
+        _ = self.0.send(Event::Connected(stream, caller)).await;
+    }
+
+    /// If the kernel refuses the new classes, the old policy stays.
+    pub async fn reload(&self, policy: Policy) -> Result<(), tc::Error> {
+        let (done, result) = oneshot::channel();
+        _ = self.0.send(Event::Reload(policy, done)).await;
+        result.await.unwrap_or(Ok(()))
+    }
+
+    /// Closes the connections and removes the classes.
+    pub async fn stop(&self) {
+        let (done, stopped) = oneshot::channel();
+        _ = self.0.send(Event::Stop(done)).await;
+        _ = stopped.await;
+    }
+}
+
+struct Running {
+    pdp: Pdp,
+    shaper: Shaper,
+    senders: Vec<Sender>,
+    connections: BTreeMap<ConnectionId, mpsc::Sender<Message>>,
+}
+
+impl Running {
+    async fn serve(mut self, events: mpsc::Sender<Event>, mut inbox: mpsc::Receiver<Event>) {
+        let (mut ticks, mut exchanges, mut count) = (tokio::time::interval(Duration::from_secs(1)), JoinSet::new(), 0);
+        let stopped = loop {
+            tokio::select! {
+                Some(event) = inbox.recv() => match event {
+                    Event::Connected(stream, caller) => {
+                        count += 1;
+                        let (id, (sender, unsent)) = (ConnectionId(count), outgoing_queue());
+                        exchanges.spawn(exchange(stream, unsent, events.clone(), move |message| Event::Received(id, message)));
+                        self.connections.insert(id, sender);
+                        self.pdp.connected(id, caller, Instant::now());
+                    }
+                    Event::Received(id, Some(message)) => self.pdp.receive(id, message, Instant::now()),
+                    Event::Received(id, None) => self.disconnect(id),
+                    Event::Reload(policy, done) => _ = done.send(self.reload(policy).await),
+                    Event::Stop(done) => break done,
+                },
+                Some(_) = exchanges.join_next() => {}
+                _ = ticks.tick() => self.pdp.tick(Instant::now()),
+            }
+            // The filters come first, so that a gateway's first admitted packet finds its class.
+            let senders = self.pdp.senders();
+            if senders != self.senders {
+                self.senders = senders;
+                if let Err(cause) = self.apply_current().await {
+                    error!("{cause}");
+                }
+            }
+            self.send();
+        };
+        self.pdp.shut_down();
+        self.send();
+        drop(inbox);
+        if let Err(cause) = self.shaper.remove().await {
+            error!("{cause}");
+        }
+        _ = tokio::time::timeout(Duration::from_millis(500), exchanges.join_all()).await;
+        _ = stopped.send(());
+    }
+
+    async fn apply_current(&mut self) -> Result<(), tc::Error> {
+        self.shaper.apply(Plan::new(self.pdp.ledger().policy(), &self.senders)).await
+    }
+
+    async fn reload(&mut self, policy: Policy) -> Result<(), tc::Error> {
+        if let Err(cause) = self.shaper.apply(Plan::new(&policy, &self.senders)).await {
+            _ = self.apply_current().await;
+            return Err(cause);
+        }
+        self.pdp.reload(policy);
+        Ok(())
+    }
+
+    fn send(&mut self) {
+        for output in self.pdp.take_output() {
+            match output {
+                Output::Send(id, message) => {
+                    if self.connections.get(&id).is_some_and(|queue| queue.try_send(message).is_err()) {
+                        self.disconnect(id);
+                    }
+                }
+                Output::Disconnect(id) => self.disconnect(id),
+            }
+        }
+    }
+
+    fn disconnect(&mut self, id: ConnectionId) {
+        self.connections.remove(&id);
+        self.pdp.disconnected(id);
+    }
+}

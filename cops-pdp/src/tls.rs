@@ -1,0 +1,196 @@
+//! Keys, and mutual TLS 1.3 in which each side knows the other by the fingerprint of its public key.
+//! A certificate only carries the key: its names, dates and issuer are not looked at.
+
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::{fmt, fs};
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, SignatureScheme};
+
+/// SHA-256 of a public key's SubjectPublicKeyInfo.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Fingerprint([u8; 32]);
+
+impl Fingerprint {
+    pub fn of(certificate: &CertificateDer<'_>) -> Result<Fingerprint, rustls::Error> {
+        let key = rustls::server::ParsedCertificate::try_from(certificate)?.subject_public_key_info();
+        Ok(Fingerprint(sha256(&key)))
+    }
+
+    /// The other side of a finished handshake.
+    pub fn of_peer(chain: Option<&[CertificateDer<'_>]>) -> Option<Fingerprint> {
+        Fingerprint::of(chain?.first()?).ok()
+    }
+}
+
+fn sha256(bytes: &[u8]) -> [u8; 32] {
+    let mut digest = [0; 32];
+    digest.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, bytes).as_ref());
+    digest
+}
+
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "sha256:")?;
+        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
+    }
+}
+
+impl std::str::FromStr for Fingerprint {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Fingerprint, Self::Err> {
+        let digits: Option<Vec<u32>> = text.strip_prefix("sha256:").and_then(|hex| hex.chars().map(|c| c.to_digit(16)).collect());
+        let digits = digits.filter(|digits| digits.len() == 64);
+        let digits = digits.ok_or("is not a fingerprint as `netqsip keygen` prints it: sha256: and 64 hexadecimal digits")?;
+        Ok(Fingerprint(std::array::from_fn(|at| (digits[2 * at] << 4 | digits[2 * at + 1]) as u8)))
+    }
+}
+
+/// Says whether a key may connect.
+pub type Trust = Arc<dyn Fn(Fingerprint) -> bool + Send + Sync>;
+
+/// A private key, and a certificate made for it.
+#[derive(Clone)]
+pub struct Identity {
+    key: Arc<CertifiedKey>,
+    fingerprint: Fingerprint,
+    secret: [u8; 32],
+}
+
+impl Identity {
+    /// Writes a new Ed25519 key as PKCS#8 PEM, with mode 600 and never over an existing file.
+    pub fn generate(file: &Path) -> io::Result<Identity> {
+        let pem = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).map_err(io::Error::other)?.serialize_pem();
+        let mut created = fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(file)?;
+        created.write_all(pem.as_bytes()).and_then(|()| created.sync_all()).inspect_err(|_| drop(fs::remove_file(file)))?;
+        Identity::load(file)
+    }
+
+    pub fn load(file: &Path) -> io::Result<Identity> {
+        let mut pem = Vec::new();
+        io::Read::read_to_end(&mut io::Read::take(fs::File::open(file)?, 64 << 10), &mut pem)?;
+        let key = rcgen::KeyPair::from_pem(&String::from_utf8_lossy(&pem))
+            .map_err(|_| io::Error::other("it is not a PKCS#8 private key in PEM form"))?;
+        let certificate = rcgen::CertificateParams::default().self_signed(&key).map_err(io::Error::other)?.der().clone();
+        let fingerprint = Fingerprint::of(&certificate).map_err(io::Error::other)?;
+        let der = key.serialize_der();
+        let secret = sha256(&[b"netqsip derived secret", der.as_slice()].concat());
+        let key = CertifiedKey::from_der(vec![certificate], PrivatePkcs8KeyDer::from(der).into(), &provider());
+        Ok(Identity { key: Arc::new(key.map_err(io::Error::other)?), fingerprint, secret })
+    }
+
+    pub fn fingerprint(&self) -> Fingerprint {
+        self.fingerprint
+    }
+
+    /// Known only to holders of the private key, and the same after a restart.
+    pub fn secret(&self) -> &[u8] {
+        &self.secret
+    }
+
+    pub fn client(&self, trust: Trust) -> rustls::ClientConfig {
+        let mut config = rustls::ClientConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .expect("ring supports TLS 1.3")
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(Pinned(trust, provider())))
+            .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(self.key.clone())));
+        config.resumption = rustls::client::Resumption::disabled();
+        config.enable_sni = false;
+        config
+    }
+
+    pub fn server(&self, trust: Trust) -> rustls::ServerConfig {
+        let mut config = rustls::ServerConfig::builder_with_provider(provider())
+            .with_protocol_versions(&[&rustls::version::TLS13])
+            .expect("ring supports TLS 1.3")
+            .with_client_cert_verifier(Arc::new(Pinned(trust, provider())))
+            .with_cert_resolver(Arc::new(SingleCertAndKey::from(self.key.clone())));
+        // A resumed session would skip the check of a key that has since been removed.
+        config.send_tls13_tickets = 0;
+        config
+    }
+}
+
+/// rustls wants a name for the server, though only its key is checked.
+pub fn any_server_name() -> ServerName<'static> {
+    ServerName::IpAddress(std::net::Ipv4Addr::UNSPECIFIED.into())
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but the alternative is a second large C build")]
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+struct Pinned(Trust, Arc<CryptoProvider>);
+
+impl Pinned {
+    fn check(&self, certificate: &CertificateDer<'_>) -> Result<(), rustls::Error> {
+        let trusted = (self.0)(Fingerprint::of(certificate)?);
+        if trusted { Ok(()) } else { Err(CertificateError::ApplicationVerificationFailure.into()) }
+    }
+}
+
+impl fmt::Debug for Pinned {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Pinned")
+    }
+}
+
+type Signature = Result<HandshakeSignatureValid, rustls::Error>;
+
+macro_rules! verify_signatures {
+    () => {
+        fn verify_tls12_signature(&self, text: &[u8], by: &CertificateDer<'_>, signed: &DigitallySignedStruct) -> Signature {
+            verify_tls12_signature(text, by, signed, &self.1.signature_verification_algorithms)
+        }
+
+        fn verify_tls13_signature(&self, text: &[u8], by: &CertificateDer<'_>, signed: &DigitallySignedStruct) -> Signature {
+            verify_tls13_signature(text, by, signed, &self.1.signature_verification_algorithms)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            self.1.signature_verification_algorithms.supported_schemes()
+        }
+    };
+}
+
+impl ServerCertVerifier for Pinned {
+    verify_signatures!();
+
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        self.check(certificate).map(|()| ServerCertVerified::assertion())
+    }
+}
+
+impl ClientCertVerifier for Pinned {
+    verify_signatures!();
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        self.check(certificate).map(|()| ClientCertVerified::assertion())
+    }
+}

@@ -1,0 +1,220 @@
+//! Reads the project's XML files, which are a root and a flat list of elements, with errors that name file and line.
+
+use std::fmt;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use serde::de::{Deserialize, DeserializeOwned, Deserializer, Error as _};
+use xml::common::Position;
+use xml::reader::{ErrorKind, ParserConfig, XmlEvent};
+
+use crate::logging::printable;
+
+pub const MAX_FILE_SIZE: u64 = 16 << 20;
+const SCHEMA_INSTANCE: &str = "http://www.w3.org/2001/XMLSchema-instance";
+
+/// An error or a warning about a file.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub struct Problem {
+    pub file: PathBuf,
+    pub line: Option<u64>,
+    pub cause: String,
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let line = self.line.map_or(String::new(), |line| format!(":{line}"));
+        write!(f, "{}{line}: {}", self.file.display(), printable(&self.cause))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Element {
+    pub name: String,
+    pub line: u64,
+    file: std::sync::Arc<Path>,
+    attributes: Vec<(String, String)>,
+}
+
+pub struct Document {
+    pub root: Element,
+    pub children: Vec<Element>,
+}
+
+/// An attribute's value, read with `FromStr`.
+pub struct Value<T>(pub T);
+
+impl<'de, T: FromStr<Err: fmt::Display>> Deserialize<'de> for Value<T> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(from)?;
+        text.parse().map(Value).map_err(|cause| D::Error::custom(format!("\"{text}\" {cause}")))
+    }
+}
+
+/// The value of an optional attribute.
+pub fn given<T>(value: Option<Value<T>>) -> Option<T> {
+    value.map(|value| value.0)
+}
+
+impl Document {
+    pub fn read(file: &Path) -> Result<Document, Problem> {
+        let problem = |cause| Problem { file: file.to_owned(), line: None, cause };
+        let mut bytes = Vec::new();
+        std::fs::File::open(file)
+            .and_then(|opened| opened.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
+            .map_err(|error| problem(format!("cannot read it: {error}")))?;
+        if bytes.len() as u64 > MAX_FILE_SIZE {
+            return Err(problem(format!("it is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20)));
+        }
+        Document::parse(file, &bytes)
+    }
+
+    pub fn parse(file: &Path, bytes: &[u8]) -> Result<Document, Problem> {
+        let problem = |line, cause| Problem { file: file.to_owned(), line: Some(line), cause };
+        let text = decode(bytes).map_err(|(line, cause)| problem(line, cause))?;
+        let start = text.len() - text.trim_start().len();
+        let skipped = text[..start].matches('\n').count() as u64;
+        let mut reader = ParserConfig::new()
+            .trim_whitespace(true)
+            .cdata_to_characters(true)
+            .ignore_comments(false)
+            .allow_multiple_root_elements(false)
+            .override_encoding(Some(xml::Encoding::Utf8))
+            .ignore_invalid_encoding_declarations(true)
+            .create_reader(&text.as_bytes()[start..]);
+        let (mut elements, mut depth) = (Vec::<Element>::new(), 0);
+        loop {
+            let event = reader.next().map_err(|error| {
+                let cause = match error.kind() {
+                    ErrorKind::Syntax(cause) => format!("not well-formed XML: {cause}"),
+                    _ => "not well-formed XML: the file ends too early".into(),
+                };
+                problem(skipped + error.position().row + 1, cause)
+            })?;
+            let line = skipped + reader.position().row + 1;
+            match event {
+                XmlEvent::StartElement { name, .. } if depth == 2 => {
+                    let parent = elements.last().map_or("", |parent| &parent.name);
+                    let name = name.local_name;
+                    return Err(problem(line, format!("<{name}> cannot be inside <{parent}>; is a `/>` missing?")));
+                }
+                XmlEvent::StartElement { name, attributes, .. } => {
+                    depth += 1;
+                    let attributes = attributes.into_iter().filter(|one| one.name.namespace_ref() != Some(SCHEMA_INSTANCE));
+                    let attributes = attributes.map(|one| (one.name.local_name, one.value.trim().to_owned())).collect();
+                    elements.push(Element { name: name.local_name, line, file: file.into(), attributes });
+                }
+                XmlEvent::EndElement { .. } => depth -= 1,
+                XmlEvent::Characters(text) if !text.trim().is_empty() => {
+                    let text: String = text.chars().take(40).collect();
+                    return Err(problem(line, format!("stray text \"{text}\": settings go in attributes")));
+                }
+                XmlEvent::EndDocument if elements.is_empty() => return Err(problem(line, "the file is empty".into())),
+                XmlEvent::EndDocument => return Ok(Document { root: elements.remove(0), children: elements }),
+                _ => {}
+            }
+        }
+    }
+
+    /// Checks the root's name and version, and that only `known` elements are in it.
+    pub fn expect(&self, root: &str, known: &[&str]) -> Result<(), Problem> {
+        #[derive(serde::Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Root {
+            #[serde(rename = "@version")]
+            version: String,
+        }
+        if self.root.name != root {
+            return Err(self.root.problem(format!("the root element is <{}>, not <{root}>", self.root.name)));
+        }
+        let Root { version } = self.root.attributes()?;
+        if version != "1" {
+            return Err(self.root.problem(format!("version \"{version}\" is not supported: this release reads version 1")));
+        }
+        match self.children.iter().find(|child| !known.contains(&child.name.as_str())) {
+            Some(child) => Err(child.problem(format!("unknown element <{}>{}", child.name, hint(&child.name, known)))),
+            None => Ok(()),
+        }
+    }
+
+    pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> {
+        self.children.iter().filter(move |child| child.name == name)
+    }
+
+    pub fn optional<'a>(&'a self, name: &'a str) -> Result<Option<&'a Element>, Problem> {
+        let mut found = self.all(name);
+        match (found.next(), found.next()) {
+            (Some(first), Some(second)) => Err(second.problem(format!("a second <{name}>; the first is on line {}", first.line))),
+            (first, _) => Ok(first),
+        }
+    }
+
+    pub fn one<'a>(&'a self, name: &'a str) -> Result<&'a Element, Problem> {
+        self.optional(name)?.ok_or_else(|| self.root.problem(format!("<{}> needs a <{name}> element", self.root.name)))
+    }
+}
+
+impl Element {
+    pub fn problem(&self, cause: impl Into<String>) -> Problem {
+        Problem { file: self.file.to_path_buf(), line: Some(self.line), cause: cause.into() }
+    }
+
+    /// A path that this element gives, which is relative to its file.
+    pub fn resolve(&self, path: &str) -> PathBuf {
+        self.file.parent().unwrap_or(Path::new("")).join(path)
+    }
+
+    /// Each element is deserialised alone, because serde's errors carry no position.
+    pub fn attributes<T: DeserializeOwned>(&self) -> Result<T, Problem> {
+        let escape = xml::escape::escape_str_attribute;
+        let attributes: String = self.attributes.iter().map(|(name, value)| format!(" {name}=\"{}\"", escape(value))).collect();
+        serde_xml_rs::from_str(&format!("<element{attributes}/>")).map_err(|error| match error {
+            serde_xml_rs::Error::Custom(cause) => self.problem(self.reword(&cause)),
+            other => self.problem(format!("<{}>: {other}", self.name)),
+        })
+    }
+
+    fn reword(&self, cause: &str) -> String {
+        let element = &self.name;
+        let names: Vec<&str> = cause.split('`').filter_map(|part| part.strip_prefix('@')).collect();
+        let wrong = self.attributes.iter().find(|(_, value)| cause.starts_with(&format!("\"{value}\" ")));
+        match (wrong, names.as_slice()) {
+            (Some((name, _)), _) => format!("<{element}> {name}={cause}"),
+            (None, [name]) if cause.starts_with("missing") => format!("<{element}> needs the attribute `{name}`"),
+            (None, [name, known @ ..]) => format!("<{element}> has no attribute `{name}`{}", hint(name, known)),
+            (None, []) => format!("<{element}>: {cause}"),
+        }
+    }
+}
+
+/// The end of a sentence about an unknown name.
+pub fn hint(unknown: &str, known: &[&str]) -> String {
+    match known.iter().map(|name| (strsim::osa_distance(&unknown.to_lowercase(), name), name)).min() {
+        Some((distance, name)) if distance <= 2 => format!("; did you mean `{name}`?"),
+        _ => format!("; known are {}", known.join(", ")),
+    }
+}
+
+/// The bytes decide between UTF-8 and UTF-16, because editors change the encoding and leave the declaration.
+fn decode(bytes: &[u8]) -> Result<String, (u64, String)> {
+    use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+    let declared = || {
+        let head = String::from_utf8_lossy(bytes.split(|byte| *byte == b'>').next()?).into_owned();
+        let label = head.split_once("encoding")?.1.split(['"', '\'']).nth(1)?;
+        Encoding::for_label(label.as_bytes()).filter(|encoding| encoding.is_ascii_compatible())
+    };
+    let encoding = match bytes {
+        [1..=0x7f, 0, ..] => UTF_16LE,
+        [0, 1..=0x7f, ..] => UTF_16BE,
+        _ if std::str::from_utf8(bytes).is_ok() => UTF_8,
+        _ => declared().unwrap_or(UTF_8),
+    };
+    let (text, encoding, damaged) = encoding.decode(bytes);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    if damaged {
+        let line = text.split('\u{fffd}').next().unwrap_or_default().matches('\n').count() as u64 + 1;
+        return Err((line, format!("not valid {}: save the file as UTF-8, or declare its encoding", encoding.name())));
+    }
+    Ok(text)
+}

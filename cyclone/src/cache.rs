@@ -1,0 +1,102 @@
+//! What a writer holds until its readers have acknowledged it.
+
+use std::ffi::c_void;
+use std::sync::{Arc, Mutex};
+use std::task::Waker;
+
+use crate::ffi::{Extent, Handle, Stored};
+use crate::{Backlog, History, Qos, lock};
+
+/// A writer that must not lose samples waits when this much is unacknowledged.
+pub const WINDOW: usize = 512 << 10;
+/// A KEEP_LAST writer's depth applies only beyond this, since the WAN bunches samples that were written apart.
+const SLACK: usize = 1 << 20;
+/// When the history is unknown, a reader that lags by more than this, and by more than `FEWEST` samples, loses some.
+const LONGEST_LAG: usize = 8 << 20;
+const FEWEST: usize = 8;
+
+pub struct Cache {
+    pub history: History,
+    /// The last sample stays for late joiners.
+    latched: bool,
+    pub state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub struct State {
+    pub samples: Backlog<Held>,
+    pub waiting: Vec<Waker>,
+}
+
+/// The address stays valid for as long as the sample's payload, which holds the reference, is kept.
+pub struct Held {
+    address: usize,
+    _payload: bytes::Bytes,
+}
+
+impl Cache {
+    pub fn new(qos: &Qos, mirror: bool) -> Cache {
+        let history = match (qos.history, qos.durable_history) {
+            (History::KeepLast(depth), History::KeepLast(durable)) => History::KeepLast(depth.max(durable)),
+            (History::KeepLast(_), History::KeepAll) if qos.wants_history() => History::Unknown,
+            (history, _) => history,
+        };
+        Cache { history, latched: !mirror && qos.wants_history(), state: Mutex::default() }
+    }
+
+    fn release(&self, state: &mut State, acknowledged: u64) {
+        while state.samples.len() > usize::from(self.latched)
+            && state.samples.oldest().is_some_and(|(seq, _)| seq <= acknowledged)
+        {
+            state.samples.pop_oldest();
+        }
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn nq_rust_cache_insert(cache: &Cache, acknowledged: u64, stored: Stored) {
+    let address = stored.0.as_ptr() as usize;
+    let sample = stored.into_sample();
+    let mut state = lock(&cache.state);
+    let samples = &mut state.samples;
+    let newest = samples.from(sample.seq).next().is_none();
+    samples.insert_sample(sample.seq, &sample, Held { address, _payload: sample.payload.clone() });
+    match cache.history {
+        History::KeepLast(depth) if newest && samples.bytes() > SLACK => drop(samples.thin(&sample, depth)),
+        _ => {}
+    }
+    cache.release(&mut state, acknowledged);
+}
+
+/// Called only for live samples, under the writer's lock, so that a late joiner's history is never cut as it arrives.
+#[unsafe(no_mangle)]
+extern "C" fn nq_rust_cache_limit_lag(cache: &Cache) {
+    let samples = &mut lock(&cache.state).samples;
+    while cache.history == History::Unknown && samples.bytes() > LONGEST_LAG && samples.len() > FEWEST {
+        samples.pop_oldest();
+    }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn nq_rust_cache_release(cache: &Cache, acknowledged: u64) {
+    let mut state = lock(&cache.state);
+    cache.release(&mut state, acknowledged);
+    state.waiting.drain(..).for_each(Waker::wake);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn nq_rust_cache_find(cache: &Cache, from: u64) -> Handle {
+    lock(&cache.state).samples.from(from).next().map_or(0, |(_, held)| held.address) as Handle
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn nq_rust_cache_extent(cache: &Cache) -> Extent {
+    let samples = &lock(&cache.state).samples;
+    let seq = |entry: Option<(u64, _)>| entry.map_or(0, |(seq, _)| seq);
+    Extent { first: seq(samples.from(0).next()), last: seq(samples.from(0).next_back()), bytes: samples.bytes() as u64 }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn nq_rust_free_cache(cache: *const c_void) {
+    drop(unsafe { Arc::from_raw(cache.cast::<Cache>()) });
+}

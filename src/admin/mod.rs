@@ -1,0 +1,4 @@
+//! How a running gateway is observed.
+
+pub mod socket;
+pub mod status;

@@ -1,0 +1,3 @@
+#[derive(clap::Args)]
+pub struct Options {}
+pub fn lab(_: Options) -> anyhow::Result<std::process::ExitCode> { anyhow::bail!("x") }

@@ -1,0 +1,120 @@
+//! Attribute values that only site files have. Each error completes a sentence that starts with the wrong text.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::str::FromStr;
+use std::time::Duration;
+
+use cops_pdp::units::scaled;
+
+use crate::model::History;
+use crate::signalling::Hop;
+
+/// A host name or an IP address, and a port.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub host: String,
+    pub port: u16,
+}
+
+/// An address whose port is `USUAL` unless it gives one.
+pub struct WithPort<const USUAL: u16>(pub Address);
+
+impl<const USUAL: u16> FromStr for WithPort<USUAL> {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let (host, port) = match text.rsplit_once(':') {
+            Some((host, port)) if text.parse::<Ipv6Addr>().is_err() && !text.ends_with(']') => (host, port.parse().ok()),
+            _ => (text, Some(USUAL)),
+        };
+        let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
+        let is_name = host.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c))
+            && !host.bytes().all(|c| c.is_ascii_digit() || c == b'.');
+        match port.filter(|port| *port > 0 && (is_name || host.parse::<IpAddr>().is_ok())) {
+            Some(port) => Ok(WithPort(Address { host: host.to_owned(), port })),
+            None => Err("is not an address such as gw.example.org:5061, 203.0.113.7:5061 or [2001:db8::7]:5061"),
+        }
+    }
+}
+
+impl Address {
+    pub async fn resolve(&self) -> std::io::Result<Vec<SocketAddr>> {
+        Ok(tokio::net::lookup_host((self.host.as_str(), self.port)).await?.collect())
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Address { host, port } = self;
+        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+    }
+}
+
+/// One or two values, separated by space.
+pub struct UpToTwo<T>(pub Vec<T>);
+
+impl<T: FromStr<Err = &'static str>> FromStr for UpToTwo<T> {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let values = text.split_whitespace().map(str::parse).collect::<Result<Vec<T>, _>>()?;
+        if (1..=2).contains(&values.len()) { Ok(UpToTwo(values)) } else { Err("must be one value, or two separated by a space") }
+    }
+}
+
+/// A peer's name, `udp:HOST:PORT` or `tcp:HOST:PORT`.
+impl FromStr for Hop {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Hop, String> {
+        let (kind, address): (fn(SocketAddr) -> Hop, _) = match text.split_once(':') {
+            Some(("udp", address)) => (Hop::Udp, address),
+            Some(("tcp", address)) => (Hop::Tcp, address),
+            _ => return text.parse().map(Hop::Peer).map_err(|_| "is not a peer's name, udp:HOST:PORT or tcp:HOST:PORT".into()),
+        };
+        let Address { host, port } = address.parse::<WithPort<5060>>()?.0;
+        let mut found = (host, port).to_socket_addrs().map_err(|cause| format!("cannot be resolved: {cause}"))?;
+        found.next().map(kind).ok_or_else(|| "has no address".into())
+    }
+}
+
+pub struct Depth(pub History);
+
+impl FromStr for Depth {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Depth, Self::Err> {
+        match (text, text.parse()) {
+            ("all", _) => Ok(Depth(History::KeepAll)),
+            (_, Ok(depth @ 1..=1_000_000)) => Ok(Depth(History::KeepLast(depth))),
+            _ => Err("is neither `all` nor a depth from 1 to 1000000"),
+        }
+    }
+}
+
+/// A frequency, as the time between two samples.
+pub struct Period(pub Duration);
+
+impl FromStr for Period {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Period, Self::Err> {
+        let millihertz = scaled(text, &[("Hz", 1e3)]).filter(|rate| (1..=1_000_000).contains(rate));
+        millihertz.map(|rate| Period(Duration::from_secs(1000) / rate as u32)).ok_or("is not a rate from 0.001Hz to 1000Hz")
+    }
+}
+
+pub struct Namespace(pub String);
+
+impl FromStr for Namespace {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Namespace, Self::Err> {
+        let is_token = |token: &str| {
+            token.starts_with(|c: char| !c.is_ascii_digit()) && token.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'_')
+        };
+        let path = text.strip_prefix('/').unwrap_or(text);
+        path.split('/').all(is_token).then(|| Namespace(format!("/{path}"))).ok_or("is not a ROS namespace such as /robot1")
+    }
+}

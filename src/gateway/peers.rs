@@ -1,0 +1,170 @@
+//! Each peer's link and the two catalogues on it.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use cops_pdp::cops::Flow;
+use tracing::{info, warn};
+
+use super::Gateway;
+use crate::model::{Crossing, Guid, Listing, Profile, SiteName, conflict_among};
+use crate::routing::Catalogue;
+use crate::signalling::{Readers, Topics, Writers};
+use crate::wan::control::Change;
+use crate::wan::{Event, Inlet, Link, Peer};
+
+/// A gateway that has just started is still discovering, and must not tell peers that what it lacks is gone.
+const DISCOVERY_TIME: Duration = Duration::from_secs(3);
+
+pub struct PeerState {
+    pub handle: Arc<Peer>,
+    pub link: Option<Link>,
+    pub ours: Catalogue,
+    pub theirs: Catalogue,
+    /// By far writer, with the WAN name of its topic.
+    pub inlets: HashMap<Guid, (String, Arc<Inlet>)>,
+    incarnation: Option<u64>,
+    /// Set during the grace period.
+    down_since: Option<Instant>,
+    /// What it listed on an earlier link, and not yet on this one.
+    unconfirmed: BTreeSet<Guid>,
+    owes_complete: bool,
+    over_limit: bool,
+}
+
+impl PeerState {
+    /// A peer that cannot keep up loses its link, and gets the whole catalogue on the next.
+    pub fn send(&mut self, change: Change) {
+        self.link.take_if(|link| link.changes.try_send(change).is_err_and(|error| matches!(error, tokio::sync::mpsc::error::TrySendError::Full(_))));
+    }
+}
+
+impl Gateway {
+    /// Brings the peers in line with the site file.
+    pub(super) fn meet_peers(&mut self, now: Instant) {
+        let removed: Vec<SiteName> = self.peers.keys().filter(|name| !self.site.peers.contains_key(name)).cloned().collect();
+        for name in &removed {
+            info!("peer {name} is no longer in the site file");
+            self.forget_peer(name, now);
+            self.peers.remove(name);
+        }
+        for (name, handle) in self.site.peers.keys().filter_map(|name| Some((name, self.wan.peer(name)?.clone()))) {
+            let (ours, theirs, inlets, unconfirmed) = Default::default();
+            let (incarnation, down_since, owes_complete, over_limit) = (None, None, false, false);
+            let fresh = PeerState { handle, link: None, ours, theirs, inlets, incarnation, down_since, unconfirmed, owes_complete, over_limit };
+            self.peers.entry(name.clone()).or_insert(fresh);
+        }
+    }
+
+    pub(super) fn on_up(&mut self, name: &SiteName, link: Link, now: Instant) {
+        let Some(peer) = self.peers.get_mut(name) else { return };
+        let restarted = peer.incarnation.replace(link.incarnation).is_some_and(|old| old != link.incarnation);
+        let way = if link.over_tcp { ", over TCP because UDP does not pass" } else { "" };
+        info!("peer {name} is up at {}{way}{}", link.address, if restarted { ", after a restart" } else { "" });
+        (peer.link, peer.down_since, peer.owes_complete, peer.over_limit) = (Some(link), None, true, false);
+        peer.unconfirmed = peer.theirs.all().map(|listing| listing.guid).collect();
+        self.lan.changed.extend(&peer.unconfirmed);
+        peer.ours.all().cloned().collect::<Vec<_>>().into_iter().for_each(|listing| peer.send(Change::List(listing)));
+        if restarted {
+            self.end_sessions(name, now);
+        }
+    }
+
+    pub(super) fn on_down(&mut self, name: &SiteName, cause: &str, now: Instant) {
+        let Some(peer) = self.peers.get_mut(name).filter(|_| !self.closing) else { return };
+        warn!("peer {name} is down: {cause}");
+        (peer.link, peer.down_since) = (None, Some(now));
+        self.lan.changed.extend(peer.theirs.all().map(|listing| listing.guid));
+    }
+
+    pub(super) fn on_listed(&mut self, name: &SiteName, change: Change) {
+        let Some(peer) = self.peers.get_mut(name) else { return };
+        let changes = match change {
+            Change::List(listing) if !peer.theirs.has_room_for(&listing) => {
+                if !std::mem::replace(&mut peer.over_limit, true) {
+                    let (count, size) = (Catalogue::MAX_ENDPOINTS, Catalogue::MAX_BYTES >> 20);
+                    warn!("peer {name} lists more than the limit of {count} endpoints or {size} MiB; the rest get no mirrors");
+                }
+                return;
+            }
+            Change::List(listing) => vec![(listing.guid, Some(listing))],
+            Change::Withdraw(guid) => vec![(guid, None)],
+            Change::Complete => peer.unconfirmed.iter().map(|guid| (*guid, None)).collect(),
+        };
+        for (guid, listing) in changes {
+            peer.unconfirmed.remove(&guid);
+            if let Some(topics) = peer.theirs.put(guid, listing) {
+                self.lan.changed.insert(guid);
+                self.changed_topics.extend(topics.into_iter().map(|topic| Crossing { peer: name.clone(), topic }));
+            }
+        }
+    }
+
+    pub(super) fn tick_peers(&mut self, now: Instant) {
+        let mut expired = Vec::new();
+        for (name, peer) in &mut self.peers {
+            if now - self.started >= DISCOVERY_TIME && std::mem::take(&mut peer.owes_complete) {
+                peer.send(Change::Complete);
+            }
+            expired.extend(peer.down_since.take_if(|since| now - *since >= self.site.grace).map(|_| name.clone()));
+        }
+        for name in expired {
+            if self.peers[&name].theirs.all().next().is_some() {
+                warn!("peer {name} has been down for the grace period of {} s; its mirrors go", self.site.grace.as_secs());
+            }
+            self.forget_peer(&name, now);
+        }
+    }
+
+    fn forget_peer(&mut self, name: &SiteName, now: Instant) {
+        let listed: Vec<Guid> = self.peers.get(name).iter().flat_map(|peer| peer.theirs.all()).map(|listing| listing.guid).collect();
+        listed.into_iter().for_each(|guid| self.on_wan(Event::Listed(name.clone(), Change::Withdraw(guid)), now));
+        self.end_sessions(name, now);
+    }
+
+    fn end_sessions(&mut self, name: &SiteName, now: Instant) {
+        self.sessions.end(|peer| peer == name, &View(&self.peers), now);
+        self.changed_topics.extend(self.topics.keys().filter(|crossing| crossing.peer == *name).cloned());
+    }
+}
+
+/// The catalogues, as signalling sees them.
+pub struct View<'a>(pub &'a BTreeMap<SiteName, PeerState>);
+
+impl View<'_> {
+    fn peer(&self, crossing: &Crossing) -> Result<&PeerState, String> {
+        self.0.get(&crossing.peer).ok_or_else(|| "the caller is not a peer".to_owned())
+    }
+}
+
+impl Topics for View<'_> {
+    fn readers(&self, crossing: &Crossing) -> Result<Readers, String> {
+        let peer = self.peer(crossing)?;
+        let readers = peer.ours.readers(&crossing.topic);
+        Ok(Readers {
+            local_name: readers.first().ok_or("the topic has no reader here, or is not imported")?.local_name.clone(),
+            profiles: readers.iter().map(|reader| Profile::of(&reader.qos)).collect(),
+            conflict: conflict_among(&peer.theirs.writers(&crossing.topic), &readers),
+        })
+    }
+
+    fn writers(&self, crossing: &Crossing) -> Result<Writers, String> {
+        let peer = self.peer(crossing)?;
+        let writers = peer.ours.writers(&crossing.topic);
+        let first: &Listing = writers.first().ok_or("the topic has no writer here, or is not exported")?;
+        let profile = writers.iter().map(|writer| Profile::of(&writer.qos)).fold(Profile::of(&first.qos), Profile::stricter);
+        let partitions: BTreeSet<&String> = writers.iter().flat_map(|writer| &writer.qos.partitions).collect();
+        let flow = Flow {
+            topic: first.local_name.clone(),
+            type_name: first.type_name.clone(),
+            partitions: partitions.into_iter().cloned().collect(),
+            peer: crossing.peer.to_string(),
+            priority: writers.iter().map(|writer| writer.qos.transport_priority).max().unwrap_or(0),
+            latency_budget: profile.latency_budget.finite().unwrap_or_default(),
+            deadline: profile.deadline.finite(),
+            ..Flow::default()
+        };
+        Ok(Writers { flow, profile, conflict: conflict_among(&writers, &peer.theirs.readers(&crossing.topic)) })
+    }
+}

@@ -1,0 +1,78 @@
+//! Settles one topic with one peer: whether it needs a session, and the pumps that the session feeds.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::Gateway;
+use super::peers::View;
+use super::report::Watch;
+use crate::model::{Crossing, Guid};
+use crate::signalling::{Direction, Gate, Topics};
+use crate::wan::{Demand, Load, Meter, Source, Task, Valve};
+
+#[derive(Default)]
+pub struct Topic {
+    /// Of what is received.
+    pub meter: Arc<Meter>,
+    pub watch: Watch,
+    valve: Valve,
+    pumps: BTreeMap<Guid, (Arc<Source>, Task)>,
+    demand: Demand,
+}
+
+impl Gateway {
+    pub(super) fn settle_topic(&mut self, crossing: &Crossing, now: Instant) {
+        let (view, peer) = (View(&self.peers), self.peers.get(&crossing.peer));
+        let is_reached_here = |reader: Guid| self.owners.get(&reader).is_some_and(|owner| owner.0 == crossing.peer);
+        let has_readers = peer.is_some_and(|peer| peer.theirs.readers(&crossing.topic).iter().any(|reader| is_reached_here(reader.guid)));
+        self.sessions.want(crossing, has_readers.then(|| view.writers(crossing).ok()).flatten(), &view, now);
+        if peer.is_none_or(|peer| peer.theirs.writers(&crossing.topic).is_empty() || peer.ours.readers(&crossing.topic).is_empty()) {
+            self.sessions.forget_refusal(crossing);
+        }
+
+        let writers = peer.into_iter().flat_map(|peer| peer.ours.writers(&crossing.topic));
+        let mut sources: BTreeMap<Guid, Arc<Source>> = writers.filter_map(|writer| Some((writer.guid, self.source(writer.guid)?.clone()))).collect();
+        if !has_readers {
+            std::mem::take(&mut sources).values().for_each(|source| source.forget(&crossing.peer));
+        }
+        let Topic { pumps, valve, .. } = self.topics.entry(crossing.clone()).or_default();
+        pumps.retain(|guid, (source, _)| {
+            let stays = sources.get(guid).is_some_and(|current| Arc::ptr_eq(current, source));
+            // A writer whose liveliness has lapsed keeps its readers, for when it returns.
+            if !stays && !(has_readers && source.has_readers_at(&crossing.peer)) {
+                source.forget(&crossing.peer);
+            }
+            stays
+        });
+        for (peer, (guid, source)) in peer.iter().cycle().zip(sources) {
+            pumps.entry(guid).or_insert_with(|| {
+                source.set_gate(&crossing.peer, &Gate::Hold);
+                (source.clone(), self.wan.pump(guid, source, peer.handle.clone(), valve))
+            });
+        }
+    }
+
+    /// Lets the data path follow the session.
+    pub(super) fn apply_session(&mut self, crossing: &Crossing) {
+        let (gate, topic) = (self.sessions.gate(crossing), self.topics.entry(crossing.clone()).or_default());
+        topic.pumps.values().for_each(|(source, _)| source.set_gate(&crossing.peer, &gate));
+        topic.valve.set(&gate);
+        let reports = [Direction::Send, Direction::Receive].map(|direction| self.sessions.report(crossing, direction));
+        reports[1].iter().flat_map(|report| report.profile).for_each(|profile| topic.meter.agree(profile));
+        topic.watch.update(crossing, reports);
+        if topic.pumps.is_empty() && topic.watch.is_empty() && Arc::strong_count(&topic.meter) == 1 {
+            self.topics.remove(crossing);
+        }
+    }
+
+    pub(super) fn tick_topics(&mut self, now: Instant) {
+        for (crossing, topic) in &mut self.topics {
+            topic.watch.check(crossing, &topic.meter, now);
+            let Some(grant) = topic.watch.report(Direction::Send).map(|report| &report.grant).filter(|grant| grant.measured) else { continue };
+            let loads = topic.pumps.values().map(|(source, _)| source.load(&crossing.peer));
+            let load = loads.fold(Load::default(), |sum, one| Load { offered: sum.offered + one.offered, is_behind: sum.is_behind || one.is_behind });
+            self.sessions.measured(crossing, topic.demand.update(load, grant.reserved, now), now);
+        }
+    }
+}

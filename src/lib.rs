@@ -1,0 +1,30 @@
+//! NetQSIP's gateway. `docs/architecture.md` is the map.
+//!
+//! This API is internal, and may change in any release.
+
+pub mod admin;
+pub mod cli;
+pub mod config;
+pub mod gateway;
+pub mod lab;
+pub mod lan;
+pub mod model;
+pub mod routing;
+pub mod signalling;
+pub mod wan;
+
+/// A lock that survives a panic elsewhere: some are taken in callbacks from C, which must not unwind.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
+fn random<const N: usize>() -> [u8; N] {
+    ring::rand::generate(&ring::rand::SystemRandom::new()).map(ring::rand::Random::expose).expect("Linux has getrandom")
+}
+
+/// Property tests try the same cases on every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}

@@ -1,0 +1,155 @@
+//! Where a far writer's items go: to its mirror, and at a hub on to other peers.
+
+use std::collections::HashMap;
+use std::future::poll_fn;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use cyclone::Admission;
+use tokio::sync::watch;
+use tokio::time::{sleep, sleep_until};
+
+use super::frames::{Item, Joined, detached};
+use super::meter::{Meter, Trail};
+use super::peer::Peer;
+use super::queue::Subscriber;
+use super::source::Source;
+use crate::lan::MirrorWriter;
+use crate::lock;
+use crate::model::{Guid, Sample};
+
+/// How long a reader that is here may take to match a mirror, and a caller's reply reader to get a mirror.
+const MATCH_DELAY: Duration = Duration::from_secs(2);
+const LOOK_EVERY: Duration = Duration::from_millis(2);
+/// A best-effort reader cannot ask for what was sent before it had discovered the mirror.
+const DISCOVERY_DELAY: Duration = Duration::from_millis(50);
+
+/// What a hub passes a writer's items to.
+#[derive(Clone)]
+pub struct Relay {
+    pub source: Arc<Source>,
+    /// The far readers that the hub lists to others, by GUID.
+    pub subscribers: Arc<Mutex<HashMap<Guid, Subscriber>>>,
+}
+
+pub struct Inlet {
+    /// Changes when what was delivered so far no longer counts. Never 0.
+    pub id: u64,
+    pub mirror: Option<Arc<MirrorWriter>>,
+    pub relay: Option<Relay>,
+    meter: Arc<Meter>,
+    trail: Mutex<Trail>,
+    open: watch::Sender<bool>,
+}
+
+impl Inlet {
+    /// With neither a mirror nor a relay, it takes items in and drops them.
+    pub fn new(mirror: Option<Arc<MirrorWriter>>, relay: Option<Relay>, meter: Arc<Meter>) -> Inlet {
+        let id = u64::from_ne_bytes(crate::random()).max(1);
+        Inlet { id, mirror, relay, meter, trail: Mutex::default(), open: watch::Sender::new(true) }
+    }
+
+    pub(super) fn close(&self) {
+        self.open.send_replace(false);
+    }
+
+    pub(super) async fn closed(&self) {
+        _ = self.open.subscribe().wait_for(|open| !open).await;
+    }
+
+    pub(super) fn flush(&self) {
+        self.mirror.iter().for_each(|mirror| mirror.writer.flush());
+    }
+
+    fn poll_room(&self, context: &mut Context<'_>) -> Poll<()> {
+        if self.relay.as_ref().is_some_and(|relay| relay.source.poll_room(context).is_pending()) {
+            self.flush();
+            return Poll::Pending;
+        }
+        self.mirror.as_ref().map_or(Poll::Ready(()), |mirror| mirror.writer.poll_room(context))
+    }
+
+    /// For a sample that cannot wait.
+    pub(super) fn deliver_now(&self, item: Item, peer: &Peer) {
+        if let Item::Sample { sample, number, arrived } = item {
+            self.write(sample, number, arrived, peer);
+            self.flush();
+        }
+    }
+
+    fn write(&self, mut sample: Sample, number: u64, arrived: i64, peer: &Peer) {
+        let offset = Some(peer.clock_offset.load(Relaxed)).filter(|offset| *offset != i64::MIN);
+        self.meter.record(&mut lock(&self.trail), number, offset.map(|offset| arrived.saturating_sub(offset)), sample.payload.len());
+        self.relay.iter().for_each(|relay| relay.source.relay(&detached(&sample)));
+        if let Some(mirror) = &self.mirror {
+            mirror.aliases.inward(&mut sample);
+            mirror.writer.write(&sample);
+        }
+    }
+}
+
+/// One stream's way into an inlet.
+pub struct Reception<'a> {
+    inlet: &'a Inlet,
+    peer: &'a Peer,
+    /// The last reply reader that was waited for.
+    awaited: Guid,
+}
+
+impl<'a> Reception<'a> {
+    pub fn new(inlet: &'a Inlet, peer: &'a Peer) -> Reception<'a> {
+        Reception { inlet, peer, awaited: Guid::default() }
+    }
+
+    /// Takes as long as the readers hold it back.
+    pub async fn deliver(&mut self, item: Item) {
+        let Inlet { mirror, relay, .. } = self.inlet;
+        match item {
+            Item::Sample { sample, number, arrived } => {
+                poll_fn(|context| self.inlet.poll_room(context)).await;
+                self.await_reply_reader(&sample).await;
+                self.inlet.write(sample, number, arrived, self.peer);
+            }
+            Item::Joined(joined) => self.join(&joined).await,
+            Item::Left(reader) => relay.iter().for_each(|relay| relay.source.leave(None, reader, false)),
+            Item::Alive => {
+                mirror.iter().for_each(|mirror| mirror.writer.assert_liveliness());
+                relay.iter().for_each(|relay| relay.source.assert_liveliness());
+            }
+        }
+    }
+
+    async fn join(&mut self, joined: &Joined) {
+        if let Some(relay) = &self.inlet.relay {
+            let subscriber = lock(&relay.subscribers).get(&joined.reader).cloned();
+            subscriber.iter().for_each(|subscriber| relay.source.join(subscriber, joined.samples.clone(), joined.upto));
+        }
+        let Some(mirror) = &self.inlet.mirror else { return };
+        let mut samples = joined.samples.clone();
+        for sample in &mut samples {
+            self.await_reply_reader(sample).await;
+            mirror.aliases.inward(sample);
+        }
+        let deadline = Instant::now() + MATCH_DELAY;
+        while mirror.writer.admit(joined.reader, &samples, joined.upto, Instant::now() >= deadline) == Admission::TooEarly {
+            sleep(LOOK_EVERY).await;
+        }
+        if !joined.reliable {
+            sleep_until((mirror.born + DISCOVERY_DELAY).into()).await;
+        }
+    }
+
+    /// A request names the reader of its reply, whose listing travels on another lane.
+    async fn await_reply_reader(&mut self, sample: &Sample) {
+        let (Some(mirror), Some(related)) = (&self.inlet.mirror, sample.related) else { return };
+        let is_callers = related.guid.participant() == mirror.origin.participant() && !related.guid.is_writer();
+        if is_callers && std::mem::replace(&mut self.awaited, related.guid) != related.guid {
+            let deadline = Instant::now() + MATCH_DELAY;
+            while !mirror.aliases.knows(related.guid) && Instant::now() < deadline {
+                sleep(LOOK_EVERY).await;
+            }
+        }
+    }
+}

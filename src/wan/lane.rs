@@ -1,0 +1,162 @@
+//! The QUIC connection that carries one DSCP to one peer, and whatever that peer sends back in the same class.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use anyhow::Context as _;
+use bytes::Bytes;
+use quinn::{Connection, RecvStream, SendStream};
+use tokio::io::AsyncWriteExt;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, timeout, timeout_at};
+use tracing::warn;
+
+use super::Shared;
+use super::frames::{Decoder, Malformed};
+use super::inlet::{Inlet, Reception};
+use super::peer::Peer;
+use super::quic::{self, Channel};
+use crate::model::{Dscp, Guid};
+use crate::routing::Catalogue;
+
+/// A stream is acknowledged after this many bytes, or this long after the first of them.
+const ACKNOWLEDGE_BYTES: u64 = 16 << 10;
+const ACKNOWLEDGE_DELAY: Duration = Duration::from_millis(10);
+/// How long a stream may be ahead of its writer's listing.
+const LISTING_DELAY: Duration = Duration::from_secs(5);
+
+pub struct Lane {
+    channel: Channel,
+    dscp: Dscp,
+    senders: AtomicUsize,
+    shared: Arc<Shared>,
+}
+
+/// While one of these exists, this site has a session in the lane's class.
+pub struct Sending<'a>(&'a Lane);
+
+impl Drop for Sending<'_> {
+    fn drop(&mut self) {
+        self.0.senders.fetch_sub(1, Relaxed);
+        self.0.remark();
+    }
+}
+
+impl Lane {
+    pub(super) fn new(channel: Channel, dscp: Dscp, shared: Arc<Shared>) -> Arc<Lane> {
+        let lane = Lane { channel, dscp, senders: AtomicUsize::new(0), shared };
+        lane.remark();
+        Arc::new(lane)
+    }
+
+    pub fn connection(&self) -> &Connection {
+        &self.channel.connection
+    }
+
+    pub fn close(&self) {
+        self.connection().close(quic::FINISHED, b"the link has ended");
+    }
+
+    pub fn sending(&self) -> Sending<'_> {
+        self.senders.fetch_add(1, Relaxed);
+        self.remark();
+        Sending(self)
+    }
+
+    /// Mere acknowledgements have no reservation in a class, and must not wait behind best effort.
+    pub fn remark(&self) {
+        let only_acknowledges = self.dscp != Dscp::BEST_EFFORT && self.senders.load(Relaxed) == 0;
+        self.channel.mark.set(self.shared.control_dscp().filter(|_| only_acknowledges).unwrap_or(self.dscp));
+    }
+
+    /// Takes in the peer's streams and datagrams until the lane closes.
+    pub async fn receive(self: Arc<Lane>, peer: Arc<Peer>) {
+        let (mut streams, mut allowed) = (JoinSet::new(), quic::FIRST_STREAMS);
+        loop {
+            tokio::select! {
+                datagram = self.connection().read_datagram() => match datagram {
+                    Ok(datagram) => _ = take_datagram(datagram, &peer),
+                    Err(_) => return,
+                },
+                Ok((send, receive)) = self.connection().accept_bi() => {
+                    streams.spawn(self.clone().take_stream(send, receive, peer.clone()));
+                    if 2 * streams.len() > allowed as usize && (allowed as usize) < Catalogue::MAX_ENDPOINTS {
+                        allowed *= 4;
+                        self.connection().set_max_concurrent_bi_streams(allowed.min(Catalogue::MAX_ENDPOINTS as u32).into());
+                    }
+                }
+                Some(_) = streams.join_next() => {}
+            }
+        }
+    }
+
+    async fn take_stream(self: Arc<Lane>, mut send: SendStream, mut receive: RecvStream, peer: Arc<Peer>) {
+        let result = async {
+            let inlet = timeout(LISTING_DELAY, find_inlet(&mut receive, &peer)).await??;
+            tokio::select! {
+                biased;
+                ended = self.drain(&mut send, &mut receive, &inlet, &peer) => ended,
+                () = inlet.closed() => Ok(()),
+            }
+        };
+        let malformed = result.await.err().and_then(|cause| cause.downcast::<Malformed>().ok());
+        malformed.iter().for_each(|cause| warn!("peer {} sent a malformed stream: {cause}", peer.name));
+        _ = receive.stop(if malformed.is_some() { quic::MALFORMED } else { quic::FINISHED });
+    }
+
+    async fn drain(&self, send: &mut SendStream, receive: &mut RecvStream, inlet: &Inlet, peer: &Peer) -> anyhow::Result<()> {
+        send.set_priority(1)?;
+        send.write_u64(inlet.id).await?;
+        let (mut decoder, mut reception) = (Decoder::default(), Reception::new(inlet, peer));
+        let (mut received, mut acknowledged, mut due) = (0, 0, None);
+        loop {
+            let mut chunks: [Bytes; 64] = std::array::from_fn(|_| Bytes::new());
+            let read = match due {
+                Some(due) => timeout_at(due, receive.read_chunks(&mut chunks)).await.ok(),
+                None => Some(receive.read_chunks(&mut chunks).await),
+            };
+            if let Some(read) = read {
+                let chunks = &chunks[..read?.context("the stream has ended")?];
+                chunks.iter().for_each(|chunk| decoder.push(chunk));
+                received += chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
+                self.take_waiting_datagrams(peer);
+                while let Some(item) = decoder.pop()? {
+                    reception.deliver(item).await;
+                }
+                inlet.flush();
+            }
+            let now = Instant::now();
+            if received - acknowledged >= ACKNOWLEDGE_BYTES || *due.get_or_insert(now + ACKNOWLEDGE_DELAY) <= now {
+                send.write_u64(received).await?;
+                (acknowledged, due) = (received, None);
+            }
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    /// They were sent before what a stream has just brought, and would count as late after it.
+    fn take_waiting_datagrams(&self, peer: &Peer) {
+        while let Poll::Ready(Ok(datagram)) = pin!(self.connection().read_datagram()).poll(&mut Context::from_waker(Waker::noop())) {
+            take_datagram(datagram, peer);
+        }
+    }
+}
+
+async fn find_inlet(receive: &mut RecvStream, peer: &Peer) -> anyhow::Result<Arc<Inlet>> {
+    let mut writer = Guid::default();
+    receive.read_exact(&mut writer.0).await?;
+    Ok(peer.inlets.subscribe().wait_for(|inlets| inlets.contains_key(&writer)).await?[&writer].clone())
+}
+
+/// One that is malformed, or whose writer is unknown, is lost like any other.
+fn take_datagram(datagram: Bytes, peer: &Peer) -> Option<()> {
+    let (writer, frame) = datagram.split_first_chunk()?;
+    let inlet = peer.inlets.borrow().get(&Guid(*writer))?.clone();
+    let mut decoder = Decoder::default();
+    decoder.push(frame);
+    inlet.deliver_now(decoder.pop().ok()??, peer);
+    Some(())
+}

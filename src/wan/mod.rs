@@ -1,0 +1,214 @@
+//! Everything that touches the WAN, on a thread of its own: links and their lanes, SIP's transports, and the path of
+//! a sample from a source's queue through a pump to the far site's inlet.
+
+pub mod control;
+mod dial;
+pub mod frames;
+mod inlet;
+mod lane;
+mod link;
+mod listen;
+mod meter;
+mod pacing;
+mod peer;
+mod pump;
+mod queue;
+mod quic;
+mod sip;
+mod socket;
+mod source;
+mod tunnel;
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::Context;
+use cops_pdp::cops;
+use cops_pdp::tls::{Fingerprint, Identity, Trust};
+pub use inlet::{Inlet, Relay};
+pub use meter::{Figures, Meter};
+pub use pacing::Demand;
+pub use peer::Peer;
+pub use pump::Valve;
+pub use queue::{Load, Subscriber};
+pub use source::{Notice, Source};
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
+
+use crate::config::{self, Site};
+use crate::lock;
+use crate::model::{Dscp, Guid, SiteName};
+use crate::signalling::Hop;
+use crate::signalling::message::Message;
+
+/// What the WAN tells the gateway.
+pub enum Event {
+    /// It replaces any earlier link with that peer.
+    Up(SiteName, Link),
+    Down(SiteName, String),
+    Listed(SiteName, control::Change),
+    /// There is a new SIP connection with the peer.
+    SipReady(SiteName),
+    Sip(Hop, Message),
+}
+
+/// The way to a peer's catalogue. The link ends when this is dropped.
+pub struct Link {
+    /// Differs once the peer has restarted.
+    pub incarnation: u64,
+    pub address: std::net::SocketAddr,
+    pub over_tcp: bool,
+    pub changes: mpsc::Sender<control::Change>,
+}
+
+/// A task that ends when this is dropped.
+pub struct Task(AbortHandle);
+
+impl Drop for Task {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}
+
+/// What all of the WAN's tasks share.
+struct Shared {
+    site: SiteName,
+    incarnation: u64,
+    identity: Mutex<Identity>,
+    peers: Mutex<HashMap<Fingerprint, Arc<Peer>>>,
+    events: mpsc::Sender<Event>,
+    /// The DSCP of the policy's control class, or [`NO_POLICY`].
+    control: AtomicU8,
+}
+
+const NO_POLICY: u8 = u8::MAX;
+
+impl Shared {
+    fn control_dscp(&self) -> Option<Dscp> {
+        Dscp::new(self.control.load(Ordering::Relaxed))
+    }
+
+    fn control_mark(&self) -> socket::Mark {
+        let mark = socket::Mark::default();
+        mark.set(self.control_dscp().unwrap_or_default());
+        mark
+    }
+
+    fn identity(&self) -> Identity {
+        lock(&self.identity).clone()
+    }
+
+    fn peer_with(&self, key: Fingerprint) -> Option<Arc<Peer>> {
+        lock(&self.peers).get(&key).cloned()
+    }
+
+    fn trusting_all_peers(self: &Arc<Self>) -> Trust {
+        let shared = self.clone();
+        Arc::new(move |key| shared.peer_with(key).is_some())
+    }
+}
+
+pub struct Wan {
+    runtime: Handle,
+    shared: Arc<Shared>,
+    port: quic::Port,
+    plain: Option<mpsc::Sender<(Hop, Message)>>,
+    peers: BTreeMap<SiteName, (Arc<Peer>, Task)>,
+}
+
+/// The gateway's port on UDP and TCP, taken but not yet served.
+pub struct Sockets {
+    udp: std::net::UdpSocket,
+    tcp: std::net::TcpListener,
+    plain: Option<(std::net::UdpSocket, std::net::TcpListener)>,
+}
+
+impl Sockets {
+    pub fn bind(site: &Site) -> anyhow::Result<Sockets> {
+        let port = site.wan.port;
+        let advice = || format!("cannot use port {port}; stop what holds it, or choose another with <wan port=\"...\"/>");
+        let (udp, tcp) = socket::bind_everywhere(port).with_context(advice)?;
+        let plain = site.sip.plain.map(|address| socket::bind(address).with_context(|| format!("cannot use {address} for <sip plain>")));
+        Ok(Sockets { udp, tcp, plain: plain.transpose()? })
+    }
+}
+
+impl Wan {
+    pub fn start(site: &Site, sockets: Sockets, events: mpsc::Sender<Event>) -> anyhow::Result<Wan> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().event_interval(7).build()?;
+        let handle = runtime.handle().clone();
+        std::thread::Builder::new().name("wan".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+        let _entered = handle.enter();
+        let shared = Arc::new(Shared {
+            site: site.name.clone(),
+            incarnation: u64::from_ne_bytes(crate::random()),
+            identity: Mutex::new(site.identity.clone()),
+            peers: Mutex::default(),
+            control: AtomicU8::new(NO_POLICY),
+            events,
+        });
+        let port = quic::Port::udp(sockets.udp, &shared)?;
+        let plain = sockets.plain.map(|(udp, tcp)| sip::serve_plain(udp, tcp, shared.clone())).transpose()?;
+        let mut wan = Wan { runtime: handle.clone(), shared, port, plain, peers: BTreeMap::new() };
+        wan.configure(site);
+        tokio::spawn(listen::on_udp(wan.port.clone(), wan.shared.clone()));
+        tokio::spawn(listen::on_tcp(tokio::net::TcpListener::from_std(sockets.tcp)?, wan.shared.clone()));
+        Ok(wan)
+    }
+
+    /// Takes over the key and the peers. A peer that is no longer listed, or whose key is not, is cut off.
+    pub fn configure(&mut self, site: &Site) {
+        *lock(&self.shared.identity) = site.identity.clone();
+        self.port.renew_key(&self.shared);
+        self.peers.retain(|name, _| site.peers.contains_key(name));
+        for (name, settings) in &site.peers {
+            match self.peers.get(name) {
+                Some((peer, _)) => peer.configure(settings),
+                None => _ = self.peers.insert(name.clone(), self.meet(name, settings)),
+            }
+        }
+        let keys = site.peers.iter().flat_map(|(name, settings)| settings.fingerprints.iter().map(move |key| (*key, name)));
+        *lock(&self.shared.peers) = keys.map(|(key, name)| (key, self.peers[name].0.clone())).collect();
+    }
+
+    fn meet(&self, name: &SiteName, settings: &config::Peer) -> (Arc<Peer>, Task) {
+        let (peer, inbox) = Peer::new(name.clone(), settings.clone());
+        (peer.clone(), self.spawn(link::keep(peer, inbox, self.port.clone(), self.shared.clone())))
+    }
+
+    pub fn peer(&self, name: &SiteName) -> Option<&Arc<Peer>> {
+        self.peers.get(name).map(|(peer, _)| peer)
+    }
+
+    pub fn set_link(&self, link: cops::Link) {
+        self.shared.control.store(link.control.value(), Ordering::Relaxed);
+        self.port.set_rate(link.rate);
+    }
+
+    /// A message that finds its queue full is lost, and its transaction times out or repeats it.
+    pub fn send_sip(&self, hop: Hop, message: Message) {
+        match (&hop, &self.plain) {
+            (Hop::Peer(name), _) => _ = self.peer(name).map(|peer| peer.send_sip(message)),
+            (_, Some(plain)) => _ = plain.try_send((hop, message)),
+            (_, None) => {}
+        }
+    }
+
+    /// Sends what `source` queues for `peer`, as `valve` allows.
+    pub fn pump(&self, writer: Guid, source: Arc<Source>, peer: Arc<Peer>, valve: &Valve) -> Task {
+        self.spawn(pump::Pump::new(writer, source, peer, valve).run())
+    }
+
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> Task {
+        Task(self.runtime.spawn(task).abort_handle())
+    }
+
+    /// Tells the peers, so that they need not wait for a time-out.
+    pub async fn close(self) {
+        drop(self.peers);
+        _ = tokio::time::timeout(Duration::from_millis(200), self.port.close()).await;
+    }
+}

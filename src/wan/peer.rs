@@ -1,0 +1,91 @@
+//! What outlives a link: a peer's settings, inlets and clock, and the way to its current lanes.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::time::Duration;
+
+use cops_pdp::tls::Trust;
+use tokio::net::TcpStream;
+use tokio::sync::{mpsc, watch};
+use tokio_rustls::TlsStream;
+
+use super::dial::Greeted;
+use super::inlet::Inlet;
+use super::lane::Lane;
+use crate::config;
+use crate::model::{Dscp, Guid, SiteName};
+use crate::signalling::message::Message;
+
+/// SIP messages that wait for one connection.
+pub const SIP_QUEUE: usize = 65_536;
+
+/// What the task that keeps the link is told.
+pub enum Note {
+    Greeted(Greeted),
+    Sip(Box<TlsStream<TcpStream>>),
+    WantLane(Dscp),
+}
+
+pub struct Inbox {
+    pub notes: mpsc::Receiver<Note>,
+    pub sip: mpsc::Receiver<Message>,
+}
+
+pub struct Peer {
+    pub name: SiteName,
+    pub(super) settings: watch::Sender<config::Peer>,
+    pub(super) notes: mpsc::Sender<Note>,
+    /// None while the link is down.
+    pub(super) lanes: watch::Sender<Option<BTreeMap<Dscp, Arc<Lane>>>>,
+    pub(super) inlets: watch::Sender<HashMap<Guid, Arc<Inlet>>>,
+    /// Its clock minus ours, in microseconds, or `i64::MIN` until that is known.
+    pub(super) clock_offset: AtomicI64,
+    sip: mpsc::Sender<Message>,
+}
+
+impl Peer {
+    pub(super) fn new(name: SiteName, settings: config::Peer) -> (Arc<Peer>, Inbox) {
+        let ((notes, noted), (sip, unsent)) = (mpsc::channel(128), mpsc::channel(SIP_QUEUE));
+        let (settings, lanes, inlets) = (watch::Sender::new(settings), watch::Sender::default(), watch::Sender::default());
+        let peer = Peer { name, settings, notes, lanes, inlets, clock_offset: AtomicI64::new(i64::MIN), sip };
+        (Arc::new(peer), Inbox { notes: noted, sip: unsent })
+    }
+
+    pub(super) fn configure(&self, settings: &config::Peer) {
+        self.settings.send_if_modified(|old| std::mem::replace(old, settings.clone()) != *settings);
+    }
+
+    pub(super) fn trust(&self) -> Trust {
+        let keys = self.settings.borrow().fingerprints.clone();
+        Arc::new(move |key| keys.contains(&key))
+    }
+
+    pub(super) fn send_sip(&self, message: Message) {
+        _ = self.sip.try_send(message);
+    }
+
+    /// Says where a far writer's samples go. A stream into the inlet that this replaces is ended.
+    pub fn set_inlet(&self, writer: Guid, inlet: Option<Arc<Inlet>>) {
+        let mut old = None;
+        self.inlets.send_modify(|inlets| {
+            old = match inlet {
+                Some(inlet) => inlets.insert(writer, inlet),
+                None => inlets.remove(&writer),
+            }
+        });
+        old.iter().for_each(|old| old.close());
+    }
+
+    pub(super) async fn lane(&self, dscp: Dscp) -> Arc<Lane> {
+        let mut lanes = self.lanes.subscribe();
+        loop {
+            let found = lanes.wait_for(Option::is_some).await.ok().and_then(|lanes| lanes.as_ref()?.get(&dscp).cloned());
+            if let Some(lane) = found.filter(|lane| lane.connection().close_reason().is_none()) {
+                return lane;
+            }
+            _ = self.notes.try_send(Note::WantLane(dscp));
+            _ = tokio::time::timeout(Duration::from_secs(1), lanes.changed()).await;
+        }
+    }
+}

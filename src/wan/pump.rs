@@ -1,0 +1,196 @@
+//! Moves one writer's queue to one peer, over whichever lane its session has at the time.
+//!
+//! The stream opens with the writer's GUID, and the peer answers with the id of its inlet. Then items go one way, and
+//! counts of the bytes that were taken in come back. What is unacknowledged is sent again on the next stream, so a
+//! change of lane or a new link loses nothing; and little is, so a backlog stays in the queue, where QoS applies.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::sync::{Arc, Mutex};
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use quinn::{RecvStream, SendStream};
+use tokio::io::AsyncReadExt;
+use tokio::sync::watch;
+use tokio::time::{sleep, sleep_until};
+
+use super::frames::{Encoder, Item};
+use super::lane::Lane;
+use super::meter::clock;
+use super::pacing::Bucket;
+use super::peer::Peer;
+use super::quic::{DATAGRAM_BUFFER, FINISHED, STREAM_WINDOW};
+use super::source::Source;
+use crate::lock;
+use crate::model::{Dscp, Guid};
+use crate::signalling::Gate;
+
+/// What may be unacknowledged, beyond twice the lane's congestion window.
+const LEAST_WINDOW: u64 = 32 << 10;
+/// A datagram's GUID, prefix and longest head.
+const DATAGRAM_HEAD: usize = 128;
+const RETRY: Duration = Duration::from_millis(100);
+
+/// What a session allows its pumps.
+#[derive(Default)]
+pub struct Valve {
+    lane: watch::Sender<Option<Dscp>>,
+    bucket: Arc<Mutex<Bucket>>,
+}
+
+impl Valve {
+    pub fn set(&self, gate: &Gate) {
+        let grant = if let Gate::Open(grant) = gate { Some(grant) } else { None };
+        grant.iter().for_each(|grant| lock(&self.bucket).set(grant));
+        let lane = grant.map(|grant| grant.dscp);
+        self.lane.send_if_modified(|old| std::mem::replace(old, lane) != lane);
+    }
+}
+
+pub struct Pump {
+    writer: Guid,
+    source: Arc<Source>,
+    peer: Arc<Peer>,
+    lane: watch::Receiver<Option<Dscp>>,
+    bucket: Arc<Mutex<Bucket>>,
+    /// Each item with the offset of its end, and whether it may be lost.
+    unacknowledged: Mutex<VecDeque<(u64, Item, bool)>>,
+}
+
+/// A stream that is left discards what it has not yet sent.
+struct Abandoned(SendStream);
+
+impl Drop for Abandoned {
+    fn drop(&mut self) {
+        _ = self.0.reset(FINISHED);
+    }
+}
+
+impl Pump {
+    pub fn new(writer: Guid, source: Arc<Source>, peer: Arc<Peer>, valve: &Valve) -> Pump {
+        Pump { writer, source, peer, lane: valve.lane.subscribe(), bucket: valve.bucket.clone(), unacknowledged: Mutex::default() }
+    }
+
+    pub async fn run(self) {
+        let mut lane = self.lane.clone();
+        while let Ok(Some(dscp)) = lane.wait_for(Option::is_some).await.map(|lane| *lane) {
+            tokio::select! {
+                _ = lane.changed() => {}
+                () = async { _ = self.stream(dscp).await; sleep(RETRY).await } => {}
+            }
+        }
+    }
+
+    async fn stream(&self, dscp: Dscp) -> anyhow::Result<()> {
+        poll_fn(|context| self.source.poll_needed(context, &self.peer.name)).await;
+        let lane = self.peer.lane(dscp).await;
+        let _sending = lane.sending();
+        let (send, mut receive) = lane.connection().open_bi().await?;
+        let mut send = Abandoned(send);
+        send.0.write_all(&self.writer.0).await?;
+        let is_same_inlet = self.source.reaches(&self.peer.name, receive.read_u64().await?);
+
+        // Another mirror's readers may have had these already, and best effort is never sent late.
+        let mut encoder = Encoder::default();
+        lock(&self.unacknowledged).retain_mut(|(end, item, lossy)| {
+            let again = is_same_inlet && !(*lossy && matches!(item, Item::Sample { .. }));
+            again.then(|| encoder.encode(item));
+            *end = encoder.offset;
+            again
+        });
+        self.acknowledge(0);
+        let acknowledged = watch::Sender::new(0);
+        tokio::select! {
+            biased;
+            ended = self.send(&lane, &mut send.0, encoder, acknowledged.subscribe()) => ended,
+            ended = self.listen(receive, &acknowledged) => ended,
+        }
+    }
+
+    async fn listen(&self, mut receive: RecvStream, acknowledged: &watch::Sender<u64>) -> anyhow::Result<()> {
+        loop {
+            let offset = receive.read_u64().await?;
+            self.acknowledge(offset);
+            acknowledged.send_replace(offset);
+        }
+    }
+
+    fn acknowledge(&self, offset: u64) {
+        let mut items = lock(&self.unacknowledged);
+        let count = items.partition_point(|(end, ..)| *end <= offset);
+        items.drain(..count);
+        if items.is_empty() {
+            self.source.settled(&self.peer.name);
+        }
+    }
+
+    async fn send(&self, lane: &Lane, send: &mut SendStream, mut encoder: Encoder, mut acknowledged: watch::Receiver<u64>) -> anyhow::Result<()> {
+        let (mut batch, mut written, mut window) = (Vec::new(), 0u64, LEAST_WINDOW);
+        loop {
+            while written.saturating_sub(*acknowledged.borrow_and_update()) >= window {
+                acknowledged.changed().await?;
+                window = (LEAST_WINDOW + 2 * lane.connection().stats().path.cwnd).min(STREAM_WINDOW.into());
+            }
+            let piece = lock(&self.bucket).piece().min(window as usize);
+            if encoder.is_empty() {
+                let lossy = self.take(piece, &mut batch).await;
+                for item in batch.drain(..) {
+                    if let Some(datagram) = lossy.then(|| self.as_datagram(&item, lane)).flatten() {
+                        self.pace(datagram.len()).await;
+                        lane.connection().send_datagram(datagram)?;
+                    } else {
+                        encoder.encode(&item);
+                        lock(&self.unacknowledged).push_back((encoder.offset, item, lossy));
+                    }
+                }
+                if encoder.is_empty() {
+                    self.acknowledge(0);
+                    continue;
+                }
+            }
+            let chunk = encoder.take(piece);
+            written += chunk.len() as u64;
+            self.pace(chunk.len()).await;
+            send.write_chunk(chunk).await?;
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    /// Returns whether the items may be lost.
+    async fn take(&self, bytes: usize, batch: &mut Vec<Item>) -> bool {
+        let mut timer = None;
+        poll_fn(|context| {
+            let (lossy, again) = self.source.take(context, &self.peer.name, bytes, batch);
+            if !batch.is_empty() {
+                return Poll::Ready(lossy);
+            }
+            let wait = again.map(|at| Duration::from_micros((at - clock(Instant::now())).max(0) as u64));
+            timer = wait.map(|wait| Box::pin(sleep(wait)));
+            if timer.as_mut().is_some_and(|timer| timer.as_mut().poll(context).is_ready()) {
+                context.waker().wake_by_ref();
+            }
+            Poll::Pending
+        })
+        .await
+    }
+
+    /// A sample that may be lost goes as a datagram if it fits one and would overtake nothing. QUIC sends datagrams
+    /// before streams, so on a lane that is behind it takes its turn in the stream.
+    fn as_datagram(&self, item: &Item, lane: &Lane) -> Option<Bytes> {
+        let Item::Sample { sample, .. } = item else { return None };
+        let connection = lane.connection();
+        let suits = lock(&self.unacknowledged).is_empty()
+            && sample.payload.len() + DATAGRAM_HEAD <= connection.max_datagram_size()?.min(1400)
+            && connection.datagram_send_buffer_space() > DATAGRAM_BUFFER - (8 << 10);
+        suits.then(|| Encoder::datagram(self.writer, item))
+    }
+
+    async fn pace(&self, bytes: usize) {
+        let allowed = lock(&self.bucket).charge(bytes, Instant::now());
+        if let Some(allowed) = allowed {
+            sleep_until(allowed.into()).await;
+        }
+    }
+}
