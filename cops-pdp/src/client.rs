@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use crate::cops::{self, Fault, Flow, Handle, Message, Ports};
 use crate::pep::{Output, Pep};
@@ -57,6 +57,27 @@ pub(crate) async fn exchange<T>(
     _ = incoming.send(wrap(None)).await;
 }
 
+/// One line of the call flow, which `NETQSIP_LOG=ladder=debug` shows.
+fn trace(arrow: char, message: &Message) {
+    let (name, handle) = match message {
+        Message::Open { .. } => ("OPN", None),
+        Message::Accept { .. } => ("CAT", None),
+        Message::Close(_) => ("CC", None),
+        Message::Request { handle, .. } => ("REQ", Some(handle)),
+        Message::Decision { handle, .. } => ("DEC", Some(handle)),
+        Message::Report { handle, .. } => ("RPT", Some(handle)),
+        Message::Delete { handle } => ("DRQ", Some(handle)),
+        Message::Synchronise => ("SSQ", None),
+        Message::Synchronised => ("SSC", None),
+        Message::KeepAlive => return,
+    };
+    let topic = || match message {
+        Message::Request { ask: cops::Ask::Admission(flow), .. } => format!(" {:?}", flow.topic),
+        _ => String::new(),
+    };
+    debug!(target: "ladder", "COPS {arrow} {name} [{}]{}", handle.map_or(0, |handle| handle.0), topic());
+}
+
 pub(crate) fn outgoing_queue() -> (mpsc::Sender<Message>, mpsc::Receiver<Message>) {
     mpsc::channel(MAX_UNSENT)
 }
@@ -64,7 +85,7 @@ pub(crate) fn outgoing_queue() -> (mpsc::Sender<Message>, mpsc::Receiver<Message
 /// Ends, freeing all reservations, when `commands` closes. `tell` gets decisions and the link's configuration.
 pub async fn run(mut pep: Pep, connect: impl Fn() -> Connecting, mut commands: mpsc::UnboundedReceiver<Command>, tell: impl Fn(Output)) {
     let (mut dialling, mut exchanges) = (JoinSet::new(), JoinSet::new());
-    let (mut outgoing, mut incoming) = (None::<mpsc::Sender<Message>>, mpsc::channel(1).1);
+    let (mut outgoing, mut incoming) = (None::<mpsc::Sender<Message>>, mpsc::channel::<Option<Result<Message, Fault>>>(1).1);
     let (mut ticks, mut next_try, mut failing, mut closing) = (tokio::time::interval(TICK), Instant::now(), false, false);
     while !closing {
         let mut failure = None;
@@ -76,7 +97,7 @@ pub async fn run(mut pep: Pep, connect: impl Fn() -> Connecting, mut commands: m
                 None => (closing, ()) = (true, pep.close()),
             },
             Some(message) = incoming.recv(), if outgoing.is_some() => match message {
-                Some(message) => pep.receive(message, Instant::now()),
+                Some(message) => pep.receive(message.inspect(|message| trace('<', message)), Instant::now()),
                 None => failure = Some("it closed the connection".to_owned()),
             },
             Some(Ok(result)) = dialling.join_next() => match result {
@@ -99,6 +120,7 @@ pub async fn run(mut pep: Pep, connect: impl Fn() -> Connecting, mut commands: m
         for output in pep.take_output() {
             match output {
                 Output::Send(message) => {
+                    trace('>', &message);
                     if outgoing.as_ref().is_some_and(|queue| queue.try_send(message).is_err()) {
                         failure = Some("it does not read".to_owned());
                     }

@@ -1,3 +1,58 @@
+//! `netqsip lab`
+
+use std::fs::File;
+use std::io::BufWriter;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use cops_pdp::units::Time;
+use netns_testbed::Capture;
+
+use crate::lab::{self, Setup};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Scenario {
+    /// A control topic on a flooded link, without a policy and with one
+    Demo,
+    /// Registration and one session's life, with SIP and COPS in the clear
+    Signalling,
+}
+
 #[derive(clap::Args)]
-pub struct Options {}
-pub fn lab(_: Options) -> anyhow::Result<std::process::ExitCode> { anyhow::bail!("x") }
+pub struct Options {
+    #[arg(value_enum, default_value = "demo")]
+    scenario: Scenario,
+    /// Print the results as JSON
+    #[arg(long)]
+    json: bool,
+    /// Write the WAN's first 256 MiB of frames to a capture file
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+    /// How long to measure, such as 30s or 10min
+    #[arg(long, value_name = "TIME")]
+    duration: Option<Time>,
+    /// Chooses the faults of `chaos`
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+pub fn lab(options: Options) -> anyhow::Result<ExitCode> {
+    let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
+    let pcap = options.pcap.as_ref().map(create).transpose()?;
+    if let Some(status) = netns_testbed::isolate()? {
+        return Ok(if status.success() { ExitCode::SUCCESS } else { ExitCode::FAILURE });
+    }
+    let (capture, duration) = (pcap.as_ref().map(|_| Capture::default()), options.duration.map(|time| time.0));
+    let setup = Setup { program: std::env::current_exe()?, capture, duration, seed: options.seed };
+    let outcome = match options.scenario {
+        Scenario::Demo => lab::demo::run(&setup),
+        Scenario::Signalling => lab::signalling::run(&setup),
+    };
+    if let Some((capture, file)) = setup.capture.zip(pcap) {
+        capture.write(BufWriter::new(file)).context("cannot write the capture")?;
+    }
+    let outcome = outcome?;
+    super::say(if options.json { format!("{:#}", outcome.json) } else { outcome.text });
+    Ok(if outcome.holds { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

@@ -38,9 +38,6 @@ enum Command {
     },
     /// Run an experiment in network namespaces
     Lab(lab::Options),
-    /// The applications that experiments start; not part of the interface
-    #[command(hide = true, subcommand)]
-    LabApp(crate::lab::App),
 }
 
 pub fn main() -> ExitCode {
@@ -52,7 +49,6 @@ pub fn main() -> ExitCode {
         Command::Keygen { file } => keygen::keygen(&file),
         Command::Status { site, json } => status::status(&site, json),
         Command::Lab(options) => return lab::lab(options).unwrap_or_else(fail),
-        Command::LabApp(app) => app.run(),
     };
     result.map_or_else(fail, |()| ExitCode::SUCCESS)
 }

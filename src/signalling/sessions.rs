@@ -11,6 +11,7 @@ use super::answering::Answering;
 use super::dialog::Event;
 use super::message::Message;
 use super::offering::Offering;
+use super::sdp::Description;
 use super::{Hop, Settings};
 use crate::model::{BitRate, Crossing, Profile, SiteName};
 
@@ -104,6 +105,14 @@ impl Shared {
     }
 }
 
+/// One line of the call flow, which `NETQSIP_LOG=ladder=debug` shows.
+fn trace(arrow: char, message: &Message) {
+    let code = || message.code().map_or(String::new(), |code| format!("{code} "));
+    let offer = || Description::parse(&message.body).ok().filter(|offer| !offer.topic.is_empty());
+    let topic = || offer().map_or(String::new(), |offer| format!(" {:?}", offer.topic));
+    tracing::debug!(target: "ladder", "SIP {arrow} {}{} [{}]{}", code(), message.method(), message.call_id(), topic());
+}
+
 pub struct Sessions {
     shared: Shared,
     offerings: BTreeMap<Crossing, Offering>,
@@ -119,7 +128,9 @@ impl Sessions {
     }
 
     pub fn take_messages(&mut self) -> Vec<(Hop, Message)> {
-        self.shared.agent.take_outgoing()
+        let messages = self.shared.agent.take_outgoing();
+        messages.iter().for_each(|(_, message)| trace('>', message));
+        messages
     }
 
     /// Requests for the policy server. Each `Ask` must be met by [`Sessions::decided`].
@@ -170,6 +181,7 @@ impl Sessions {
 
     pub fn receive(&mut self, hop: Hop, message: Message, topics: &impl Topics, now: Instant) {
         self.shared.agent.set_time(now);
+        trace('<', &message);
         self.shared.agent.receive(hop, message);
         self.process(topics);
     }

@@ -77,6 +77,11 @@ fn minor_of(dscp: Dscp) -> u16 {
     0x100 + u16::from(dscp.value())
 }
 
+/// How `tc` names the class with this DSCP.
+pub fn class_id(dscp: Dscp) -> String {
+    format!("{MAJOR:x}:{:x}", minor_of(dscp))
+}
+
 impl Plan {
     pub fn new(policy: &Policy, senders: &[Sender]) -> Plan {
         let mut filters = Vec::new();
