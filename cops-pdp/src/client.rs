@@ -12,8 +12,8 @@ use tracing::{debug, info, warn};
 use crate::cops::{self, Fault, Flow, Handle, Message, Ports};
 use crate::pep::{Output, Pep};
 
-const RETRY: Duration = Duration::from_secs(1);
-const TICK: Duration = Duration::from_millis(500);
+const RETRY: Duration = Duration::from_millis(400);
+const TICK: Duration = Duration::from_millis(250);
 /// A gateway may send all its requests at once. A side that lets more than this pile up is disconnected.
 const MAX_UNSENT: usize = 4 * crate::pdp::MAX_REQUESTS;
 

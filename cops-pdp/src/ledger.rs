@@ -67,6 +67,10 @@ impl<K: Ord + Clone> Ledger<K> {
         let had_claim = entry.claim.is_some();
         (entry.flow, entry.verdict) = (flow, None);
         entry.classify(&self.policy);
+        // After a restart, whoever had a reservation goes before whoever was waiting for one.
+        if let Some(claim) = entry.claim.filter(|_| !had_claim) {
+            entry.held = entry.flow.holding.0.min(claim.wanted);
+        }
         if had_claim || entry.claim.is_some() {
             return self.settle();
         }

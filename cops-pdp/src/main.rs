@@ -151,7 +151,7 @@ async fn serve(options: Serve) -> Result<(), Box<dyn Error>> {
     }
     let listen = options.listen;
     let listener = TcpListener::bind(listen).await.map_err(|cause| format!("cannot listen on {listen}: {cause}; choose another with --listen"))?;
-    let server = Server::start(policy, &options.interface).await?;
+    let server = Server::start(policy, &options.interface, true).await?;
     info!("listening for gateways on {listen}");
     let mut handshakes = JoinSet::new();
     loop {

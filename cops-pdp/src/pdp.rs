@@ -16,6 +16,8 @@ use crate::tc::Sender;
 use crate::units::Name;
 
 pub const KEEP_ALIVE: Duration = Duration::from_secs(10);
+/// Longer than gateways take to reconnect, and shorter than they wait for a decision.
+const RECOVERY: Duration = Duration::from_millis(1250);
 pub const MAX_GATEWAYS: usize = 256;
 pub const MAX_REQUESTS: usize = 65_536;
 
@@ -57,12 +59,20 @@ pub struct Pdp {
     ledger: Ledger<(Name, Handle)>,
     connections: BTreeMap<ConnectionId, Connection>,
     gateways: BTreeMap<Name, Gateway>,
+    /// Until when new requests wait, and those that do.
+    recovery: Option<(Instant, Vec<(ConnectionId, Message)>)>,
     output: Vec<Output>,
 }
 
 impl Pdp {
     pub fn new(policy: Policy) -> Pdp {
-        Pdp { ledger: Ledger::new(policy), connections: BTreeMap::new(), gateways: BTreeMap::new(), output: Vec::new() }
+        Pdp { ledger: Ledger::new(policy), connections: BTreeMap::new(), gateways: BTreeMap::new(), recovery: None, output: Vec::new() }
+    }
+
+    /// Gateways may still be sending under reservations from before this start. Nothing new is given away until
+    /// they have had time to say so.
+    pub fn recover(&mut self, now: Instant) {
+        self.recovery = Some((now + RECOVERY, Vec::new()));
     }
 
     pub fn ledger(&self) -> &Ledger<(Name, Handle)> {
@@ -93,6 +103,13 @@ impl Pdp {
     pub fn receive(&mut self, id: ConnectionId, message: Result<Message, Fault>, now: Instant) {
         let Some(connection) = self.connections.get_mut(&id) else { return };
         connection.heard = now;
+        let can_wait = match &message {
+            Ok(Message::Request { ask: Ask::Admission(flow), .. }) => flow.holding.0 == 0,
+            other => matches!(other, Ok(Message::Delete { .. })),
+        };
+        if let Some((_, waiting)) = self.recovery.as_mut().filter(|(_, waiting)| can_wait && waiting.len() < MAX_REQUESTS) {
+            return waiting.extend(message.map(|message| (id, message)));
+        }
         let result = match (message, connection.site.clone()) {
             (Err(fault), _) => Err(fault),
             (Ok(Message::Open { site }), None) => self.open(id, &site, now),
@@ -119,6 +136,9 @@ impl Pdp {
     }
 
     pub fn tick(&mut self, now: Instant) {
+        for (id, message) in self.recovery.take_if(|(until, _)| *until <= now).into_iter().flat_map(|(_, waiting)| waiting) {
+            self.receive(id, Ok(message), now);
+        }
         let silent = |heard: Instant, address: Option<IpAddr>| address.is_some() && now >= heard + KEEP_ALIVE;
         let connections = self.connections.iter().filter(|(_, one)| silent(one.heard, one.caller.address));
         for id in connections.map(|(id, _)| *id).collect::<Vec<_>>() {

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use crate::cops::{Answer, Ask, Fault, Flow, Grant, Handle, Link, Message, Ports, Verdict};
-use crate::units::Name;
+use crate::units::{BitRate, Name};
 
 /// How long a new request waits for an absent server.
 pub const PATIENCE: Duration = Duration::from_secs(2);
@@ -35,6 +35,7 @@ struct Request {
     impatient: Option<Instant>,
     /// REQs that await their DEC. Any DEC before the last answers a question that has been replaced.
     unanswered: u32,
+    holding: BitRate,
 }
 
 pub struct Pep {
@@ -70,7 +71,7 @@ impl Pep {
 
     /// Makes or replaces a request. Handle 0 is taken.
     pub fn ask(&mut self, handle: Handle, flow: Flow, now: Instant) {
-        let fresh = Request { flow: Flow::default(), impatient: Some(now + PATIENCE), unanswered: 0 };
+        let fresh = Request { flow: Flow::default(), impatient: Some(now + PATIENCE), unanswered: 0, holding: BitRate(0) };
         let request = self.requests.entry(handle).or_insert(fresh);
         request.flow = flow.clone();
         request.unanswered += 1;
@@ -101,7 +102,7 @@ impl Pep {
                 self.set_ports(self.ports.clone());
                 for (handle, request) in &mut self.requests {
                     request.unanswered = 1;
-                    self.output.push(Output::Send(Message::Request { handle: *handle, ask: Ask::Admission(request.flow.clone()) }));
+                    self.output.push(Output::Send(Message::Request { handle: *handle, ask: Ask::Admission(Flow { holding: request.holding, ..request.flow.clone() }) }));
                 }
                 self.send(Message::Synchronised);
             }
@@ -144,6 +145,7 @@ impl Pep {
         request.unanswered = request.unanswered.saturating_sub(solicited.into());
         if request.unanswered == 0 {
             request.impatient = None;
+            request.holding = if let Verdict::Admitted(grant) = &verdict { grant.reserved } else { BitRate(0) };
             self.output.push(Output::Decided(handle, verdict));
         }
         self.send(Message::Report { handle, success: true });

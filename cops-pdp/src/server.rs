@@ -25,12 +25,13 @@ pub struct Server(mpsc::Sender<Event>);
 
 impl Server {
     /// Installs the policy's classes on `interface`, and serves until [`Server::stop`].
-    pub async fn start(policy: Policy, interface: &str) -> Result<Server, tc::Error> {
+    pub async fn start(policy: Policy, interface: &str, outlived_by_gateways: bool) -> Result<Server, tc::Error> {
         let shaper = Shaper::install(interface, Plan::new(&policy, &[]), policy.replace_qdisc).await?;
         let names: Vec<_> = policy.classes.iter().map(|class| format!("{} (DSCP {}, {})", class.name, class.dscp, class.rate)).collect();
         info!("classes on {interface} at {}: {}", policy.rate, names.join(", "));
         let (events, inbox) = mpsc::channel(256);
-        let running = Running { pdp: Pdp::new(policy), shaper, senders: Vec::new(), connections: BTreeMap::new() };
+        let mut running = Running { pdp: Pdp::new(policy), shaper, senders: Vec::new(), connections: BTreeMap::new() };
+        outlived_by_gateways.then(|| running.pdp.recover(Instant::now()));
         tokio::spawn(running.serve(events.clone(), inbox));
         Ok(Server(events))
     }
@@ -63,7 +64,7 @@ struct Running {
 
 impl Running {
     async fn serve(mut self, events: mpsc::Sender<Event>, mut inbox: mpsc::Receiver<Event>) {
-        let (mut ticks, mut exchanges, mut count) = (tokio::time::interval(Duration::from_secs(1)), JoinSet::new(), 0);
+        let (mut ticks, mut exchanges, mut count) = (tokio::time::interval(Duration::from_millis(250)), JoinSet::new(), 0);
         let stopped = loop {
             tokio::select! {
                 Some(event) = inbox.recv() => match event {

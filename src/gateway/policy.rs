@@ -21,7 +21,7 @@ pub struct PolicyClient(Option<(mpsc::UnboundedSender<Command>, JoinHandle<()>)>
 /// Installs the classes of a policy that the site file embeds.
 pub async fn embed(site: &Site) -> anyhow::Result<Option<Server>> {
     let (PolicySource::Embedded(policy), Some(interface)) = (&site.policy, &site.wan.interface) else { return Ok(None) };
-    Ok(Some(Server::start(policy.clone(), interface).await?))
+    Ok(Some(Server::start(policy.clone(), interface, false).await?))
 }
 
 impl PolicyClient {

@@ -37,6 +37,8 @@ pub struct Place {
     pub fingerprint: Fingerprint,
     pub file: PathBuf,
     pub process: Option<Process>,
+    /// For the site's processes.
+    pub environment: Vec<(&'static str, String)>,
     program: PathBuf,
 }
 
@@ -72,7 +74,7 @@ impl Rig {
         lan.connect(&host, "lan0", &[&format!("10.{domain}.0.{number}/24")])?;
         let port = self.wan.connect(&host, "wan0", &[&format!("{address}/24"), &format!("fd00:200::{number}/64")])?;
         let (file, program) = (self.folder.join(format!("gateway{number}.xml")), program.to_owned());
-        self.sites.push(Place { name, domain, lan, host, port, address, fingerprint, file, process: None, program });
+        self.sites.push(Place { name, domain, lan, host, port, address, fingerprint, file, process: None, environment: Vec::new(), program });
         Ok(())
     }
 
@@ -120,6 +122,7 @@ impl Place {
         let log = fs::File::options().create(true).append(true).open(self.file.with_extension("log"))?;
         let mut command = Command::new(&self.program);
         command.arg("run").arg(&self.file).env("NETQSIP_LOG", "info,ladder=debug").env_remove("CYCLONEDDS_URI");
+        command.envs(self.environment.clone());
         self.process = Some(self.host.spawn(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log))?);
         Ok(())
     }

@@ -29,7 +29,7 @@ fn serve_policy(place: &Place) -> Result<(tokio::runtime::Handle, Server)> {
     place.host.enter(|| {
         let runtime: Runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let listener = runtime.block_on(tokio::net::TcpListener::bind(address))?;
-        let (handle, server) = (runtime.handle().clone(), runtime.block_on(Server::start(policy, "wan0"))?);
+        let (handle, server) = (runtime.handle().clone(), runtime.block_on(Server::start(policy, "wan0", false))?);
         let serving = server.clone();
         std::thread::spawn(move || {
             runtime.block_on(async {

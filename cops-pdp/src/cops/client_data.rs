@@ -32,6 +32,7 @@ enum Field {
     Measured = 16,
     Reason = 17,
     PlainPort = 18,
+    Holding = 19,
 }
 
 #[derive(Default)]
@@ -122,6 +123,7 @@ impl Flow {
             .numbers(Field::Deadline, self.deadline.map(nanos))
             .numbers(Field::Rate, [self.bandwidth.0])
             .numbers(Field::Refused, [self.refused.into()])
+            .numbers(Field::Holding, [self.holding.0])
             .0
     }
 
@@ -138,6 +140,7 @@ impl Flow {
             deadline: fields.numbers(Field::Deadline).next().map(Duration::from_nanos),
             bandwidth: fields.rate(),
             refused: fields.number(Field::Refused) != 0,
+            holding: BitRate(fields.number(Field::Holding)).min(BitRate::MAX),
         })
     }
 }

@@ -86,6 +86,8 @@ pub struct Flow {
     pub bandwidth: BitRate,
     /// The receiver has no room for a reservation.
     pub refused: bool,
+    /// In a synchronisation: the reservation under which its data is flowing.
+    pub holding: BitRate,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

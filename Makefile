@@ -1,0 +1,50 @@
+# Everything is built optimised, once: the tests move real traffic, and Cyclone DDS is slow to build twice.
+
+BUILD_PACKAGES = build-essential cmake iproute2
+TEST_PACKAGES = cyclonedds-dev cyclonedds-tools faketime fastddsgen kamailio libfastcdr-dev libfastrtps-dev \
+	libxml2-utils nftables python3-venv shellcheck sip-tester tshark
+APPS = target/test-apps
+POLICIES = $(wildcard policies/*-policy.xml)
+
+.PHONY: build demo test lint tc-scripts test-packages test-apps
+
+build:
+	@scripts/install-packages $(BUILD_PACKAGES)
+	cargo build --release --locked
+
+demo: build
+	target/release/netqsip lab
+
+test: build test-apps
+	cargo test --release --locked --no-fail-fast
+
+lint: build $(APPS)/venv/installed
+	cargo fmt --all --check
+	cargo clippy --release --locked --all-targets -- -D warnings
+	$(APPS)/venv/bin/ruff check tests
+	$(APPS)/venv/bin/ruff format --check tests
+	shellcheck .ci/run scripts/* tc-scripts/*.sh
+
+tc-scripts: build
+	$(foreach policy,$(POLICIES),target/release/cops-pdp script $(policy) > $(policy:policies/%-policy.xml=tc-scripts/%.sh);)
+
+# The DDS and ROS 2 applications that the tests drive, none of them on this project's build of DDS.
+test-apps: $(APPS)/venv/installed $(APPS)/cyclone/puppet $(APPS)/fastdds/puppet
+
+test-packages:
+	@scripts/install-packages $(BUILD_PACKAGES) $(TEST_PACKAGES)
+
+$(APPS)/venv/installed: tests/apps/requirements.txt | test-packages
+	python3 -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@
+
+$(APPS)/cyclone/puppet: tests/apps/puppet.c tests/apps/track.idl | test-packages
+	mkdir -p $(@D)
+	cd $(@D) && idlc -W no-implicit-extensibility $(CURDIR)/tests/apps/track.idl
+	$(CC) -O1 -Wall -Werror -I$(@D) $< $(@D)/track.c -lddsc -o $@
+
+$(APPS)/fastdds/puppet: tests/apps/puppet.cpp tests/apps/track.idl | test-packages
+	mkdir -p $(@D)
+	cd tests/apps && fastddsgen -replace -d $(CURDIR)/$(@D) track.idl
+	$(CXX) -std=c++17 -Wall -I$(@D) $< $(@D)/*.cxx -lfastrtps -lfastcdr -o $@

@@ -1,0 +1,17 @@
+//! The whole path: gateways in namespaces, between applications on DDS builds that are not ours.
+//! `make test` builds those applications first.
+
+mod admission;
+mod cli;
+mod differential;
+mod fidelity;
+mod load;
+mod networks;
+mod policy_server;
+mod qos;
+mod ros2;
+mod sip_tools;
+mod support;
+mod topologies;
+mod trust;
+mod vendors;
