@@ -2,7 +2,7 @@
 
 BUILD_PACKAGES = build-essential cmake iproute2
 TEST_PACKAGES = cyclonedds-dev cyclonedds-tools faketime fastddsgen kamailio libfastcdr-dev libfastrtps-dev \
-	libxml2-utils nftables python3-venv shellcheck sip-tester tshark
+	libxml2-utils nftables openssl python3-venv shellcheck sip-tester tshark
 APPS = target/test-apps
 POLICIES = $(wildcard policies/*-policy.xml)
 

@@ -48,7 +48,10 @@ pub(crate) async fn exchange<T>(
     };
     let send = async {
         while let Some(message) = outgoing.recv().await {
-            if !matches!(tokio::time::timeout(crate::pdp::KEEP_ALIVE, cops::write(&mut writer, &message)).await, Ok(Ok(()))) {
+            if !matches!(
+                tokio::time::timeout(crate::pdp::KEEP_ALIVE, cops::write(&mut writer, &message)).await,
+                Ok(Ok(()))
+            ) {
                 break;
             }
         }
@@ -83,10 +86,17 @@ pub(crate) fn outgoing_queue() -> (mpsc::Sender<Message>, mpsc::Receiver<Message
 }
 
 /// Ends, freeing all reservations, when `commands` closes. `tell` gets decisions and the link's configuration.
-pub async fn run(mut pep: Pep, connect: impl Fn() -> Connecting, mut commands: mpsc::UnboundedReceiver<Command>, tell: impl Fn(Output)) {
+pub async fn run(
+    mut pep: Pep,
+    connect: impl Fn() -> Connecting,
+    mut commands: mpsc::UnboundedReceiver<Command>,
+    tell: impl Fn(Output),
+) {
     let (mut dialling, mut exchanges) = (JoinSet::new(), JoinSet::new());
-    let (mut outgoing, mut incoming) = (None::<mpsc::Sender<Message>>, mpsc::channel::<Option<Result<Message, Fault>>>(1).1);
-    let (mut ticks, mut next_try, mut failing, mut closing) = (tokio::time::interval(TICK), Instant::now(), false, false);
+    let (mut outgoing, mut incoming) =
+        (None::<mpsc::Sender<Message>>, mpsc::channel::<Option<Result<Message, Fault>>>(1).1);
+    let (mut ticks, mut next_try, mut failing, mut closing) =
+        (tokio::time::interval(TICK), Instant::now(), false, false);
     while !closing {
         let mut failure = None;
         tokio::select! {

@@ -62,7 +62,15 @@ impl<K: Ord + Clone> Ledger<K> {
     /// Makes or replaces a request. Returns its verdict, and the others that changed.
     pub fn request(&mut self, key: K, flow: Flow) -> Vec<(K, Verdict)> {
         self.clock += 1;
-        let fresh = Entry { flow: Flow::default(), age: self.clock, claim: None, held: 0, displaced: false, rule: None, verdict: None };
+        let fresh = Entry {
+            flow: Flow::default(),
+            age: self.clock,
+            claim: None,
+            held: 0,
+            displaced: false,
+            rule: None,
+            verdict: None,
+        };
         let entry = self.entries.entry(key.clone()).or_insert(fresh);
         let had_claim = entry.claim.is_some();
         (entry.flow, entry.verdict) = (flow, None);
@@ -91,7 +99,8 @@ impl<K: Ord + Clone> Ledger<K> {
     }
 
     fn settle(&mut self) -> Vec<(K, Verdict)> {
-        let mut free: BTreeMap<Pool, u64> = self.policy.classes.iter().map(|class| (Pool::Class(class.dscp), class.rate.0)).collect();
+        let mut free: BTreeMap<Pool, u64> =
+            self.policy.classes.iter().map(|class| (Pool::Class(class.dscp), class.rate.0)).collect();
         free.insert(Pool::Downlink, self.policy.downlink.unwrap_or_default().0);
         let mut claims: Vec<_> = self.entries.values_mut().filter_map(|entry| Some((entry.claim?, entry))).collect();
         claims.sort_by_key(|(claim, entry)| (Reverse(claim.importance), entry.held == 0, entry.age));
@@ -113,7 +122,11 @@ impl<K: Ord + Clone> Ledger<K> {
             }
         }
         let policy = &self.policy;
-        let mut changes: Vec<_> = self.entries.iter_mut().filter_map(|(key, entry)| Some((key.clone(), entry.changed_verdict(policy)?))).collect();
+        let mut changes: Vec<_> = self
+            .entries
+            .iter_mut()
+            .filter_map(|(key, entry)| Some((key.clone(), entry.changed_verdict(policy)?)))
+            .collect();
         // Whoever loses a reservation is told before whoever gains it.
         changes.sort_by_key(|(_, verdict)| matches!(verdict, Verdict::Admitted(grant) if grant.reserved.0 > 0));
         changes
@@ -138,7 +151,10 @@ impl Entry {
             }
             _ => None,
         };
-        let keeps_its_place = self.claim.zip(claim).is_some_and(|(old, new)| old.pool == new.pool && (new.elastic || new.wanted <= self.held));
+        let keeps_its_place = self
+            .claim
+            .zip(claim)
+            .is_some_and(|(old, new)| old.pool == new.pool && (new.elastic || new.wanted <= self.held));
         if !keeps_its_place {
             self.held = 0;
         }
@@ -159,7 +175,9 @@ impl Entry {
             };
         }
         let best_effort = Grant { class: Some(policy.best_effort().name.to_string()), ..Grant::default() };
-        let Some(rule) = self.rule.map(|index| &policy.rules[index]).filter(|rule| rule.bandwidth != Bandwidth::Unreserved) else {
+        let Some(rule) =
+            self.rule.map(|index| &policy.rules[index]).filter(|rule| rule.bandwidth != Bandwidth::Unreserved)
+        else {
             return Verdict::Admitted(best_effort);
         };
         let class = &policy.classes[rule.class];
@@ -167,7 +185,14 @@ impl Entry {
         if self.held > 0 {
             let reason = (self.held < wanted.0).then(|| format!("class {name} has no room for all of {wanted}"));
             let (reserved, burst) = (BitRate(self.held), rule.burst.unwrap_or(0));
-            return Verdict::Admitted(Grant { class: Some(name.to_string()), dscp: class.dscp, reserved, burst, measured, reason });
+            return Verdict::Admitted(Grant {
+                class: Some(name.to_string()),
+                dscp: class.dscp,
+                reserved,
+                burst,
+                measured,
+                reason,
+            });
         }
         let reason = match (self.flow.refused, self.displaced) {
             (true, _) => "the receiver's downlink has no room for the reservation".to_owned(),

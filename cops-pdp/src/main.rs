@@ -16,7 +16,7 @@ use cops_pdp::pdp::{Caller, MAX_GATEWAYS};
 use cops_pdp::policy::Policy;
 use cops_pdp::server::Server;
 use cops_pdp::tc::{Plan, Sender};
-use cops_pdp::tls::{Fingerprint, Identity};
+use cops_pdp::tls::{Fingerprint, Identity, trusting_keys};
 use cops_pdp::units::{Name, Time};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
@@ -82,7 +82,10 @@ struct Explain {
 
 fn gateway(text: &str) -> Result<(Fingerprint, Name), String> {
     let (name, key) = text.split_once('=').ok_or("give SITE=FINGERPRINT")?;
-    Ok((key.parse().map_err(|cause| format!("{key} {cause}"))?, name.parse().map_err(|cause| format!("{name} {cause}"))?))
+    Ok((
+        key.parse().map_err(|cause| format!("{key} {cause}"))?,
+        name.parse().map_err(|cause| format!("{name} {cause}"))?,
+    ))
 }
 
 fn main() -> ExitCode {
@@ -92,7 +95,13 @@ fn main() -> ExitCode {
     let result = match command {
         Command::Serve(options) => serve(options),
         Command::Script { policy, port } => read(&policy).map(|policy| {
-            print(Plan::new(&policy, &[Sender { address: None, ports: Ports { own: port, plain: None, dialled: vec![port] } }]).script());
+            print(
+                Plan::new(
+                    &policy,
+                    &[Sender { address: None, ports: Ports { own: port, plain: None, dialled: vec![port] } }],
+                )
+                .script(),
+            );
         }),
         Command::Explain(options) => read(&options.policy).map(|policy| print(explain(policy, options))),
     };
@@ -117,7 +126,8 @@ fn explain(policy: Policy, options: Explain) -> String {
         ..Flow::default()
     };
     let rule = policy.rule_for(&flow).map(|index| &policy.rules[index]);
-    let mut text = rule.map_or("rule: none matches\n".into(), |rule| format!("rule: {}:{}\n", options.policy.display(), rule.line));
+    let mut text = rule
+        .map_or("rule: none matches\n".into(), |rule| format!("rule: {}:{}\n", options.policy.display(), rule.line));
     let when_full = if rule.is_some_and(|rule| rule.reject_when_full) { "reject" } else { "downgrade" };
     if let Some(((), Verdict::Admitted(grant))) = Ledger::new(policy).request((), flow).pop() {
         text += &format!("class: {} (DSCP {})\n", grant.class.unwrap_or_default(), grant.dscp);
@@ -147,10 +157,15 @@ async fn serve(options: Serve) -> Result<(), Box<dyn Error>> {
         info!("this server's fingerprint is {}", identity.fingerprint());
         let gateways = Arc::new(options.gateway.into_iter().collect::<HashMap<_, _>>());
         let known = gateways.clone();
-        tls = Some(Tls { acceptor: Arc::new(identity.server(Arc::new(move |key| known.contains_key(&key)))).into(), gateways });
+        tls = Some(Tls {
+            acceptor: Arc::new(identity.server(trusting_keys(move |key| known.contains_key(&key)))).into(),
+            gateways,
+        });
     }
     let listen = options.listen;
-    let listener = TcpListener::bind(listen).await.map_err(|cause| format!("cannot listen on {listen}: {cause}; choose another with --listen"))?;
+    let listener = TcpListener::bind(listen)
+        .await
+        .map_err(|cause| format!("cannot listen on {listen}: {cause}; choose another with --listen"))?;
     let server = Server::start(policy, &options.interface, true).await?;
     info!("listening for gateways on {listen}");
     let mut handshakes = JoinSet::new();
@@ -179,7 +194,9 @@ async fn greet(stream: TcpStream, from: SocketAddr, tls: Option<Tls>, server: Se
     let Some(tls) = tls else { return server.accept(Box::new(stream), Caller { address, name: None }).await };
     match tls.acceptor.accept(stream).await {
         Ok(stream) => {
-            if let Some(name) = Fingerprint::of_peer(stream.get_ref().1.peer_certificates()).and_then(|key| tls.gateways.get(&key)) {
+            if let Some(name) =
+                Fingerprint::of_peer(stream.get_ref().1.peer_certificates()).and_then(|key| tls.gateways.get(&key))
+            {
                 server.accept(Box::new(stream), Caller { address, name: Some(name.clone()) }).await;
             }
         }

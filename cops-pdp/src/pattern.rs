@@ -90,7 +90,9 @@ mod tests {
 
     #[test]
     fn a_ros_name_covers_its_topic_service_and_action() {
-        for name in ["rt/dock", "rq/dockRequest", "rr/dockReply", "rt/dock/_action/status", "rr/dock/_action/get_resultReply"] {
+        for name in
+            ["rt/dock", "rq/dockRequest", "rr/dockReply", "rt/dock/_action/status", "rr/dock/_action/get_resultReply"]
+        {
             assert!(matches("/dock", name), "{name}");
         }
         assert!(!matches("/dock", "rt/docking") && !matches("/dock", "dock"));

@@ -66,7 +66,13 @@ pub struct Pdp {
 
 impl Pdp {
     pub fn new(policy: Policy) -> Pdp {
-        Pdp { ledger: Ledger::new(policy), connections: BTreeMap::new(), gateways: BTreeMap::new(), recovery: None, output: Vec::new() }
+        Pdp {
+            ledger: Ledger::new(policy),
+            connections: BTreeMap::new(),
+            gateways: BTreeMap::new(),
+            recovery: None,
+            output: Vec::new(),
+        }
     }
 
     /// Gateways may still be sending under reservations from before this start. Nothing new is given away until
@@ -85,7 +91,8 @@ impl Pdp {
 
     /// The gateways whose packets may enter the classes.
     pub fn senders(&self) -> Vec<Sender> {
-        let sender = |gateway: &Gateway| Some(Sender { address: gateway.address, ports: gateway.configuration.clone()?.1 });
+        let sender =
+            |gateway: &Gateway| Some(Sender { address: gateway.address, ports: gateway.configuration.clone()?.1 });
         self.gateways.values().filter_map(sender).collect()
     }
 
@@ -107,7 +114,9 @@ impl Pdp {
             Ok(Message::Request { ask: Ask::Admission(flow), .. }) => flow.holding.0 == 0,
             other => matches!(other, Ok(Message::Delete { .. })),
         };
-        if let Some((_, waiting)) = self.recovery.as_mut().filter(|(_, waiting)| can_wait && waiting.len() < MAX_REQUESTS) {
+        if let Some((_, waiting)) =
+            self.recovery.as_mut().filter(|(_, waiting)| can_wait && waiting.len() < MAX_REQUESTS)
+        {
             return waiting.extend(message.map(|message| (id, message)));
         }
         let result = match (message, connection.site.clone()) {
@@ -136,7 +145,9 @@ impl Pdp {
     }
 
     pub fn tick(&mut self, now: Instant) {
-        for (id, message) in self.recovery.take_if(|(until, _)| *until <= now).into_iter().flat_map(|(_, waiting)| waiting) {
+        for (id, message) in
+            self.recovery.take_if(|(until, _)| *until <= now).into_iter().flat_map(|(_, waiting)| waiting)
+        {
             self.receive(id, Ok(message), now);
         }
         let silent = |heard: Instant, address: Option<IpAddr>| address.is_some() && now >= heard + KEEP_ALIVE;
@@ -168,10 +179,18 @@ impl Pdp {
         }
         connection.site = Some(site.clone());
         let address = connection.caller.address;
-        let mut gateway = Gateway { connection: id, address, heard: now, configuration: None, handles: BTreeSet::new(), stale: BTreeSet::new() };
+        let mut gateway = Gateway {
+            connection: id,
+            address,
+            heard: now,
+            configuration: None,
+            handles: BTreeSet::new(),
+            stale: BTreeSet::new(),
+        };
         if let Some(old) = self.gateways.remove(&site) {
             self.close(old.connection, Fault::SILENCE);
-            (gateway.configuration, gateway.stale, gateway.handles) = (old.configuration, old.handles.clone(), old.handles);
+            (gateway.configuration, gateway.stale, gateway.handles) =
+                (old.configuration, old.handles.clone(), old.handles);
         }
         if let Some(address) = address {
             info!("gateway {site} connected from {address}");
@@ -194,7 +213,9 @@ impl Pdp {
                 gateway.configuration = Some((handle, ports));
                 self.output.push(reply(handle, Answer::Configuration(link)));
             }
-            Message::Request { handle, .. } if gateway.handles.len() >= MAX_REQUESTS && !gateway.handles.contains(&handle) => {
+            Message::Request { handle, .. }
+                if gateway.handles.len() >= MAX_REQUESTS && !gateway.handles.contains(&handle) =>
+            {
                 self.output.push(reply(handle, Answer::Error(Fault::UNABLE)));
             }
             Message::Request { handle, ask: Ask::Admission(flow) } => {
@@ -242,7 +263,11 @@ impl Pdp {
     fn announce(&mut self, changes: Vec<((Name, Handle), Verdict)>, asked: Option<&(Name, Handle)>) {
         for (key, verdict) in changes {
             if let Some(gateway) = self.gateways.get(&key.0).filter(|gateway| !gateway.stale.contains(&key.1)) {
-                let message = Message::Decision { handle: key.1, solicited: asked == Some(&key), answer: Answer::Admission(verdict) };
+                let message = Message::Decision {
+                    handle: key.1,
+                    solicited: asked == Some(&key),
+                    answer: Answer::Admission(verdict),
+                };
                 self.output.push(Output::Send(gateway.connection, message));
             }
         }

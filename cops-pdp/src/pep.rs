@@ -71,7 +71,8 @@ impl Pep {
 
     /// Makes or replaces a request. Handle 0 is taken.
     pub fn ask(&mut self, handle: Handle, flow: Flow, now: Instant) {
-        let fresh = Request { flow: Flow::default(), impatient: Some(now + PATIENCE), unanswered: 0, holding: BitRate(0) };
+        let fresh =
+            Request { flow: Flow::default(), impatient: Some(now + PATIENCE), unanswered: 0, holding: BitRate(0) };
         let request = self.requests.entry(handle).or_insert(fresh);
         request.flow = flow.clone();
         request.unanswered += 1;
@@ -102,7 +103,10 @@ impl Pep {
                 self.set_ports(self.ports.clone());
                 for (handle, request) in &mut self.requests {
                     request.unanswered = 1;
-                    self.output.push(Output::Send(Message::Request { handle: *handle, ask: Ask::Admission(Flow { holding: request.holding, ..request.flow.clone() }) }));
+                    self.output.push(Output::Send(Message::Request {
+                        handle: *handle,
+                        ask: Ask::Admission(Flow { holding: request.holding, ..request.flow.clone() }),
+                    }));
                 }
                 self.send(Message::Synchronised);
             }

@@ -27,7 +27,11 @@ impl Server {
     /// Installs the policy's classes on `interface`, and serves until [`Server::stop`].
     pub async fn start(policy: Policy, interface: &str, outlived_by_gateways: bool) -> Result<Server, tc::Error> {
         let shaper = Shaper::install(interface, Plan::new(&policy, &[]), policy.replace_qdisc).await?;
-        let names: Vec<_> = policy.classes.iter().map(|class| format!("{} (DSCP {}, {})", class.name, class.dscp, class.rate)).collect();
+        let names: Vec<_> = policy
+            .classes
+            .iter()
+            .map(|class| format!("{} (DSCP {}, {})", class.name, class.dscp, class.rate))
+            .collect();
         info!("classes on {interface} at {}: {}", policy.rate, names.join(", "));
         let (events, inbox) = mpsc::channel(256);
         let mut running = Running { pdp: Pdp::new(policy), shaper, senders: Vec::new(), connections: BTreeMap::new() };
@@ -64,7 +68,8 @@ struct Running {
 
 impl Running {
     async fn serve(mut self, events: mpsc::Sender<Event>, mut inbox: mpsc::Receiver<Event>) {
-        let (mut ticks, mut exchanges, mut count) = (tokio::time::interval(Duration::from_millis(250)), JoinSet::new(), 0);
+        let (mut ticks, mut exchanges, mut count) =
+            (tokio::time::interval(Duration::from_millis(250)), JoinSet::new(), 0);
         let stopped = loop {
             tokio::select! {
                 Some(event) = inbox.recv() => match event {

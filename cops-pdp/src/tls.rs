@@ -1,5 +1,5 @@
 //! Keys, and mutual TLS 1.3 in which each side knows the other by the fingerprint of its public key.
-//! A certificate only carries the key: its names, dates and issuer are not looked at.
+//! There a certificate only carries the key: its names, dates and issuer count only for an [`Authority`].
 
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -9,10 +9,13 @@ use std::{fmt, fs};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, SignatureScheme};
+
+use crate::units::Name;
 
 /// SHA-256 of a public key's SubjectPublicKeyInfo.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -47,15 +50,66 @@ impl std::str::FromStr for Fingerprint {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Fingerprint, Self::Err> {
-        let digits: Option<Vec<u32>> = text.strip_prefix("sha256:").and_then(|hex| hex.chars().map(|c| c.to_digit(16)).collect());
+        let digits: Option<Vec<u32>> =
+            text.strip_prefix("sha256:").and_then(|hex| hex.chars().map(|c| c.to_digit(16)).collect());
         let digits = digits.filter(|digits| digits.len() == 64);
-        let digits = digits.ok_or("is not a fingerprint as `netqsip keygen` prints it: sha256: and 64 hexadecimal digits")?;
+        let digits =
+            digits.ok_or("is not a fingerprint as `netqsip keygen` prints it: sha256: and 64 hexadecimal digits")?;
         Ok(Fingerprint(std::array::from_fn(|at| (digits[2 * at] << 4 | digits[2 * at + 1]) as u8)))
     }
 }
 
-/// Says whether a key may connect.
-pub type Trust = Arc<dyn Fn(Fingerprint) -> bool + Send + Sync>;
+pub type Chain = Vec<CertificateDer<'static>>;
+
+/// Says whether the holder of a chain of certificates may connect.
+pub type Trust = Arc<dyn Fn(&[CertificateDer<'_>]) -> bool + Send + Sync>;
+
+pub fn trusting_keys(is_known: impl Fn(Fingerprint) -> bool + Send + Sync + 'static) -> Trust {
+    Arc::new(move |chain| Fingerprint::of_peer(Some(chain)).is_some_and(&is_known))
+}
+
+fn read_pem<T: PemObject>(file: &Path, kind: &str) -> io::Result<Vec<T>> {
+    let mut pem = Vec::new();
+    io::Read::read_to_end(&mut io::Read::take(fs::File::open(file)?, crate::xml::MAX_FILE_SIZE), &mut pem)?;
+    let found = T::pem_slice_iter(&pem).collect::<Result<Vec<T>, _>>().ok().filter(|found| !found.is_empty());
+    found.ok_or_else(|| io::Error::other(format!("it holds no {kind} in PEM form")))
+}
+
+/// A certificate authority that vouches for sites. A site's name is the first DNS name in its certificate.
+#[derive(Clone)]
+pub struct Authority {
+    roots: Arc<rustls::RootCertStore>,
+    verifier: Arc<dyn ClientCertVerifier>,
+}
+
+impl Authority {
+    pub fn load(file: &Path) -> io::Result<Authority> {
+        let mut roots = rustls::RootCertStore::empty();
+        read_pem(file, "certificate")?.into_iter().try_for_each(|root| roots.add(root)).map_err(io::Error::other)?;
+        Authority::new(Arc::new(roots), Vec::new())
+    }
+
+    /// The same, without the certificates that the lists in `file` revoke.
+    pub fn revoking(self, file: &Path) -> io::Result<Authority> {
+        Authority::new(self.roots, read_pem(file, "revocation list")?)
+    }
+
+    fn new(
+        roots: Arc<rustls::RootCertStore>,
+        lists: Vec<CertificateRevocationListDer<'static>>,
+    ) -> io::Result<Authority> {
+        let builder =
+            rustls::server::WebPkiClientVerifier::builder_with_provider(roots.clone(), provider()).with_crls(lists);
+        Ok(Authority { roots, verifier: builder.allow_unknown_revocation_status().build().map_err(io::Error::other)? })
+    }
+
+    /// The site that `chain` belongs to, if it is valid now.
+    pub fn site_of(&self, chain: &[CertificateDer<'_>]) -> Option<Name> {
+        let (own, issuers) = chain.split_first()?;
+        self.verifier.verify_client_cert(own, issuers, UnixTime::now()).ok()?;
+        webpki::EndEntityCert::try_from(own).ok()?.valid_dns_names().next()?.parse().ok()
+    }
+}
 
 /// A private key, and a certificate made for it.
 #[derive(Clone)]
@@ -68,9 +122,16 @@ pub struct Identity {
 impl Identity {
     /// Writes a new Ed25519 key as PKCS#8 PEM, with mode 600 and never over an existing file.
     pub fn generate(file: &Path) -> io::Result<Identity> {
-        let pem = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).map_err(io::Error::other)?.serialize_pem();
+        // The form of RFC 8410 section 10.3. ring would add the public key, and OpenSSL 3.0 could not read that.
+        const HEAD: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+        let seed = ring::rand::generate::<[u8; 32]>(&ring::rand::SystemRandom::new())
+            .map_err(|_| io::Error::other("no random numbers"))?;
+        let pem = rcgen::KeyPair::try_from([HEAD, &seed.expose()].concat()).map_err(io::Error::other)?.serialize_pem();
         let mut created = fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(file)?;
-        created.write_all(pem.as_bytes()).and_then(|()| created.sync_all()).inspect_err(|_| drop(fs::remove_file(file)))?;
+        created
+            .write_all(pem.as_bytes())
+            .and_then(|()| created.sync_all())
+            .inspect_err(|_| drop(fs::remove_file(file)))?;
         Identity::load(file)
     }
 
@@ -79,12 +140,20 @@ impl Identity {
         io::Read::read_to_end(&mut io::Read::take(fs::File::open(file)?, 64 << 10), &mut pem)?;
         let key = rcgen::KeyPair::from_pem(&String::from_utf8_lossy(&pem))
             .map_err(|_| io::Error::other("it is not a PKCS#8 private key in PEM form"))?;
-        let certificate = rcgen::CertificateParams::default().self_signed(&key).map_err(io::Error::other)?.der().clone();
+        let certificate =
+            rcgen::CertificateParams::default().self_signed(&key).map_err(io::Error::other)?.der().clone();
         let fingerprint = Fingerprint::of(&certificate).map_err(io::Error::other)?;
         let der = key.serialize_der();
         let secret = sha256(&[b"netqsip derived secret", der.as_slice()].concat());
         let key = CertifiedKey::from_der(vec![certificate], PrivatePkcs8KeyDer::from(der).into(), &provider());
         Ok(Identity { key: Arc::new(key.map_err(io::Error::other)?), fingerprint, secret })
+    }
+
+    /// The same key, shown with the certificate in `file` and those of its issuers.
+    pub fn certified(self, file: &Path) -> io::Result<Identity> {
+        let key = CertifiedKey::new(read_pem(file, "certificate")?, self.key.key.clone());
+        key.keys_match().map_err(|_| io::Error::other("it is not a certificate for this site's key"))?;
+        Ok(Identity { key: Arc::new(key), ..self })
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
@@ -101,7 +170,7 @@ impl Identity {
             .with_protocol_versions(&[&rustls::version::TLS13])
             .expect("ring supports TLS 1.3")
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(Pinned(trust, provider())))
+            .with_custom_certificate_verifier(Arc::new(Checked(trust, provider())))
             .with_client_cert_resolver(Arc::new(SingleCertAndKey::from(self.key.clone())));
         config.resumption = rustls::client::Resumption::disabled();
         config.enable_sni = false;
@@ -112,7 +181,7 @@ impl Identity {
         let mut config = rustls::ServerConfig::builder_with_provider(provider())
             .with_protocol_versions(&[&rustls::version::TLS13])
             .expect("ring supports TLS 1.3")
-            .with_client_cert_verifier(Arc::new(Pinned(trust, provider())))
+            .with_client_cert_verifier(Arc::new(Checked(trust, provider())))
             .with_cert_resolver(Arc::new(SingleCertAndKey::from(self.key.clone())));
         // A resumed session would skip the check of a key that has since been removed.
         config.send_tls13_tickets = 0;
@@ -130,18 +199,18 @@ fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-struct Pinned(Trust, Arc<CryptoProvider>);
+struct Checked(Trust, Arc<CryptoProvider>);
 
-impl Pinned {
-    fn check(&self, certificate: &CertificateDer<'_>) -> Result<(), rustls::Error> {
-        let trusted = (self.0)(Fingerprint::of(certificate)?);
+impl Checked {
+    fn check(&self, certificate: &CertificateDer<'_>, issuers: &[CertificateDer<'_>]) -> Result<(), rustls::Error> {
+        let trusted = (self.0)(&[std::slice::from_ref(certificate), issuers].concat());
         if trusted { Ok(()) } else { Err(CertificateError::ApplicationVerificationFailure.into()) }
     }
 }
 
-impl fmt::Debug for Pinned {
+impl fmt::Debug for Checked {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Pinned")
+        f.write_str("Checked")
     }
 }
 
@@ -149,11 +218,21 @@ type Signature = Result<HandshakeSignatureValid, rustls::Error>;
 
 macro_rules! verify_signatures {
     () => {
-        fn verify_tls12_signature(&self, text: &[u8], by: &CertificateDer<'_>, signed: &DigitallySignedStruct) -> Signature {
+        fn verify_tls12_signature(
+            &self,
+            text: &[u8],
+            by: &CertificateDer<'_>,
+            signed: &DigitallySignedStruct,
+        ) -> Signature {
             verify_tls12_signature(text, by, signed, &self.1.signature_verification_algorithms)
         }
 
-        fn verify_tls13_signature(&self, text: &[u8], by: &CertificateDer<'_>, signed: &DigitallySignedStruct) -> Signature {
+        fn verify_tls13_signature(
+            &self,
+            text: &[u8],
+            by: &CertificateDer<'_>,
+            signed: &DigitallySignedStruct,
+        ) -> Signature {
             verify_tls13_signature(text, by, signed, &self.1.signature_verification_algorithms)
         }
 
@@ -163,22 +242,22 @@ macro_rules! verify_signatures {
     };
 }
 
-impl ServerCertVerifier for Pinned {
+impl ServerCertVerifier for Checked {
     verify_signatures!();
 
     fn verify_server_cert(
         &self,
         certificate: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
+        issuers: &[CertificateDer<'_>],
         _: &ServerName<'_>,
         _: &[u8],
         _: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        self.check(certificate).map(|()| ServerCertVerified::assertion())
+        self.check(certificate, issuers).map(|()| ServerCertVerified::assertion())
     }
 }
 
-impl ClientCertVerifier for Pinned {
+impl ClientCertVerifier for Checked {
     verify_signatures!();
 
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
@@ -188,9 +267,9 @@ impl ClientCertVerifier for Pinned {
     fn verify_client_cert(
         &self,
         certificate: &CertificateDer<'_>,
-        _: &[CertificateDer<'_>],
+        issuers: &[CertificateDer<'_>],
         _: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
-        self.check(certificate).map(|()| ClientCertVerified::assertion())
+        self.check(certificate, issuers).map(|()| ClientCertVerified::assertion())
     }
 }

@@ -71,7 +71,10 @@ impl FromStr for BitRate {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<BitRate, Self::Err> {
-        let bits = scaled(text.strip_suffix("/s").unwrap_or(text), &[("bit", 1.), ("kbit", 1e3), ("mbit", 1e6), ("gbit", 1e9)]);
+        let bits = scaled(
+            text.strip_suffix("/s").unwrap_or(text),
+            &[("bit", 1.), ("kbit", 1e3), ("mbit", 1e6), ("gbit", 1e9)],
+        );
         let bits = bits.filter(|bits| (1000..=BitRate::MAX.0).contains(bits));
         bits.map(BitRate).ok_or("is not a rate from 1kbit to 1000gbit, such as 512kbit or 9.5mbit")
     }
@@ -80,7 +83,8 @@ impl FromStr for BitRate {
 impl fmt::Display for BitRate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let units = [("gbit", 1_000_000_000), ("mbit", 1_000_000), ("kbit", 1000)];
-        let (unit, size) = units.into_iter().find(|(_, size)| self.0 > 0 && self.0.is_multiple_of(*size)).unwrap_or(("bit", 1));
+        let (unit, size) =
+            units.into_iter().find(|(_, size)| self.0 > 0 && self.0.is_multiple_of(*size)).unwrap_or(("bit", 1));
         f.pad(&format!("{}{unit}", self.0 / size))
     }
 }
@@ -132,7 +136,8 @@ impl FromStr for Name {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Name, Self::Err> {
-        let fits = (1..=63).contains(&text.len()) && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c));
+        let fits =
+            (1..=63).contains(&text.len()) && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c));
         fits.then(|| Name(text.into())).ok_or("is not a name: use 1 to 63 ASCII letters, digits, `-`, `_` and `.`")
     }
 }

@@ -101,7 +101,8 @@ impl Document {
                 }
                 XmlEvent::StartElement { name, attributes, .. } => {
                     depth += 1;
-                    let attributes = attributes.into_iter().filter(|one| one.name.namespace_ref() != Some(SCHEMA_INSTANCE));
+                    let attributes =
+                        attributes.into_iter().filter(|one| one.name.namespace_ref() != Some(SCHEMA_INSTANCE));
                     let attributes = attributes.map(|one| (one.name.local_name, one.value.trim().to_owned())).collect();
                     elements.push(Element { name: name.local_name, line, file: file.into(), attributes });
                 }
@@ -130,7 +131,9 @@ impl Document {
         }
         let Root { version } = self.root.attributes()?;
         if version != "1" {
-            return Err(self.root.problem(format!("version \"{version}\" is not supported: this release reads version 1")));
+            return Err(self
+                .root
+                .problem(format!("version \"{version}\" is not supported: this release reads version 1")));
         }
         match self.children.iter().find(|child| !known.contains(&child.name.as_str())) {
             Some(child) => Err(child.problem(format!("unknown element <{}>{}", child.name, hint(&child.name, known)))),
@@ -145,7 +148,9 @@ impl Document {
     pub fn optional<'a>(&'a self, name: &'a str) -> Result<Option<&'a Element>, Problem> {
         let mut found = self.all(name);
         match (found.next(), found.next()) {
-            (Some(first), Some(second)) => Err(second.problem(format!("a second <{name}>; the first is on line {}", first.line))),
+            (Some(first), Some(second)) => {
+                Err(second.problem(format!("a second <{name}>; the first is on line {}", first.line)))
+            }
             (first, _) => Ok(first),
         }
     }
@@ -168,7 +173,8 @@ impl Element {
     /// Each element is deserialised alone, because serde's errors carry no position.
     pub fn attributes<T: DeserializeOwned>(&self) -> Result<T, Problem> {
         let escape = xml::escape::escape_str_attribute;
-        let attributes: String = self.attributes.iter().map(|(name, value)| format!(" {name}=\"{}\"", escape(value))).collect();
+        let attributes: String =
+            self.attributes.iter().map(|(name, value)| format!(" {name}=\"{}\"", escape(value))).collect();
         serde_xml_rs::from_str(&format!("<element{attributes}/>")).map_err(|error| match error {
             serde_xml_rs::Error::Custom(cause) => self.problem(self.reword(&cause)),
             other => self.problem(format!("<{}>: {other}", self.name)),

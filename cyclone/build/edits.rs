@@ -60,7 +60,12 @@ pub const ALL: &[Edit] = &[
     ),
     // The far reader gets exactly what its mirror was sent while it caught up, so the shim must know when that
     // ended, after the last such sample, and the mirror must not take what was repaired for another reader.
-    edit("catching up", RECEIVE, "        wn->in_sync = PRMSS_SYNC;", "@\n        nq_on_caught_up (pwr, &wn->rd_guid);"),
+    edit(
+        "catching up",
+        RECEIVE,
+        "        wn->in_sync = PRMSS_SYNC;",
+        "@\n        nq_on_caught_up (pwr, &wn->rd_guid);",
+    ),
     edit("catching up", RECEIVE, "              maybe_set_reader_in_sync (pwr, wn, sampleinfo->seq);\n", ""),
     edit(
         "catching up",
@@ -75,12 +80,7 @@ pub const ALL: &[Edit] = &[
         "          if (!reuse_rsample_dup)\n",
         "          if (nq_meant_for_another (pwr, &dst, &wn->rd_guid)) continue;\n@",
     ),
-    edit(
-        "catching up",
-        RECEIVE,
-        "  if (!(wn && wn->filtered))",
-        "@ if (!nq_gap_is_private (pwr, wn))",
-    ),
+    edit("catching up", RECEIVE, "  if (!(wn && wn->filtered))", "@ if (!nq_gap_is_private (pwr, wn))"),
     edit(
         "catching up",
         MATCH,
@@ -110,7 +110,12 @@ pub const ALL: &[Edit] = &[
         "  is_pure_ack = !acknack_is_nack (msg);",
         "  if (nq_intercepts_acknack (wr, prd, rn, seqbase)) goto out;\n@",
     ),
-    edit("admission", RECEIVE, "gap_for_already_acked ? rn->seq + 1 : 0;", "gap_for_already_acked ? rn->seq + 1 : rn->nq_floor + 1;"),
+    edit(
+        "admission",
+        RECEIVE,
+        "gap_for_already_acked ? rn->seq + 1 : 0;",
+        "gap_for_already_acked ? rn->seq + 1 : rn->nq_floor + 1;",
+    ),
     // Key hashes go out as they came in, and Fast DDS services need the related sample identity.
     edit(
         "inline QoS",
@@ -147,7 +152,12 @@ pub const ALL: &[Edit] = &[
         "  if (nq_both_mirrors (rdqos, wrqos)) { *reason = DDS_INVALID_QOS_POLICY_ID; return false; }\n@",
     ),
     // Other vendors let an application change its partitions, deadline and latency budget. The shim matches again.
-    edit("mutable QoS", "src/ddsi_entity.c", "DDSI_QP_CHANGEABLE_MASK & ~(DDSI_QP_RXO_MASK | DDSI_QP_PARTITION)", "DDSI_QP_CHANGEABLE_MASK"),
+    edit(
+        "mutable QoS",
+        "src/ddsi_entity.c",
+        "DDSI_QP_CHANGEABLE_MASK & ~(DDSI_QP_RXO_MASK | DDSI_QP_PARTITION)",
+        "DDSI_QP_CHANGEABLE_MASK",
+    ),
     // ROS 2 on Fast DDS files an endpoint under the participant that this parameter names.
     edit(
         "participant of an endpoint",
@@ -157,6 +167,11 @@ pub const ALL: &[Edit] = &[
          ps.participant_guid.entityid.u = DDSI_ENTITYID_PARTICIPANT;",
     ),
     // A use after free, which Cyclone DDS 11.0.1 also corrects.
-    edit("address sets", "src/ddsi_wraddrset.c", "    costmap_free (wm);\n    cover_free (covered);", "    costmap_free (wm);"),
+    edit(
+        "address sets",
+        "src/ddsi_wraddrset.c",
+        "    costmap_free (wm);\n    cover_free (covered);",
+        "    costmap_free (wm);",
+    ),
     edit("address sets", "src/ddsi_wraddrset.c", "    ddsrt_free (chosen);", "@\n    cover_free (covered);"),
 ];

@@ -49,8 +49,10 @@ void nq_on_endpoint_gone(const struct ddsi_entity_common *entity) {
   if (as_proxy(entity)) notify(entity, NQ_GONE);
 }
 
+/* A writer that is being deleted is first declared not alive, which is no news of its liveliness. */
 void nq_on_liveliness(const struct ddsi_proxy_writer *writer) {
-  if (as_proxy(&writer->e)) notify(&writer->e, writer->alive ? NQ_ALIVE : NQ_NOT_ALIVE);
+  if (as_proxy(&writer->e) && ddsi_entidx_lookup_proxy_writer_guid(writer->e.gv->entity_index, &writer->e.guid))
+    notify(&writer->e, writer->alive ? NQ_ALIVE : NQ_NOT_ALIVE);
 }
 
 /* Every sample asserts its participant, so a run of assertions is reported once a millisecond. */

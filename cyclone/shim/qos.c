@@ -71,7 +71,7 @@ dds_qos_t *nq_qos_create(const nq_domain *domain, const nq_qos *from, const char
   dds_qset_ownership(qos, from->exclusive ? DDS_OWNERSHIP_EXCLUSIVE : DDS_OWNERSHIP_SHARED);
   dds_qset_presentation(qos, (dds_presentation_access_scope_kind_t)from->scope, from->coherent, from->ordered);
   dds_qset_history(qos, kind_of(from->depth), from->depth > 0 ? from->depth : 1);
-  dds_qset_transport_priority(qos, from->priority);
+  if (from->priority) dds_qset_transport_priority(qos, from->priority);
   dds_qset_partition(qos, from->partition_count, (const char **)from->partitions);
   dds_qset_userdata(qos, from->user_data.data, from->user_data.length);
   dds_qset_topicdata(qos, from->topic_data.data, from->topic_data.length);

@@ -155,9 +155,11 @@ uint32_t nq_writer_admit(const nq_writer *self, nq_guid guid, const nq_sample *s
         nq_rust_cache_insert(self->cache, ddsi_writer_max_drop_seq(writer), nq_sample_create(writer->type, &samples[i]));
     EACH_MATCH(each, writer) {
       struct ddsi_proxy_reader *reader = reader_of(writer, &each->prd_guid);
-      if (!reader || each->nq_floor == WAITING) continue;
-      set_silent(writer, false);
-      if (each->is_reliable && (each == match || upto > position)) send_heartbeat(writer, reader, each->nq_floor);
+      const bool waits = each->nq_floor == WAITING;
+      if (!waits) set_silent(writer, false);
+      /* Until a reliable Cyclone reader has had a heartbeat, the best-effort readers in its process get nothing. */
+      const bool needs_heartbeat = reader && (waits ? waited && ddsi_vendor_is_eclipse(reader->c.vendor) : each == match || upto > position);
+      if (each->is_reliable && needs_heartbeat) send_heartbeat(writer, reader, each->nq_floor);
     }
     if (writer->heartbeat_xevent) ddsi_writer_hbcontrol_note_asyncwrite(writer, ddsrt_time_monotonic());
   }

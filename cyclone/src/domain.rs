@@ -38,14 +38,27 @@ pub struct EndpointId(pub u64);
 #[derive(Debug)]
 pub enum Discovery {
     /// A participant is new, or has changed.
-    Participant { guid: Guid, user_data: Vec<u8> },
+    Participant {
+        guid: Guid,
+        user_data: Vec<u8>,
+    },
     /// An endpoint is new, or has changed. Its definition is fetched with [`Domain::definition`].
-    Endpoint { guid: Guid, id: EndpointId, endpoint: Box<Endpoint> },
+    Endpoint {
+        guid: Guid,
+        id: EndpointId,
+        endpoint: Box<Endpoint>,
+    },
     /// A participant or an endpoint has left. A writer's samples have all been delivered.
-    Gone { guid: Guid, id: EndpointId },
+    Gone {
+        guid: Guid,
+        id: EndpointId,
+    },
     /// A participant or a writer has asserted its liveliness by hand.
     Asserted(Guid),
-    Liveliness { guid: Guid, alive: bool },
+    Liveliness {
+        guid: Guid,
+        alive: bool,
+    },
 }
 
 type Listener = Arc<dyn Fn(Discovery) + Send + Sync>;
@@ -212,7 +225,10 @@ unsafe extern "C" fn nq_rust_participant(domain: u32, guid: Guid, user_data: Spa
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn nq_rust_endpoint(domain: u32, guid: Guid, id: u64, endpoint: &RawEndpoint) {
-    tell(domain, Discovery::Endpoint { guid, id: EndpointId(id), endpoint: Box::new(unsafe { endpoint.to_endpoint() }) });
+    tell(
+        domain,
+        Discovery::Endpoint { guid, id: EndpointId(id), endpoint: Box::new(unsafe { endpoint.to_endpoint() }) },
+    );
 }
 
 #[unsafe(no_mangle)]

@@ -123,9 +123,7 @@ impl Writer {
         let mut outgoing = lock(&self.outgoing);
         self.send(&mut outgoing, false);
         // SAFETY: the list is valid during the call.
-        let result = unsafe {
-            ffi::nq_writer_admit(self.raw, reader, raw.as_ptr(), raw.len(), upto, insist)
-        };
+        let result = unsafe { ffi::nq_writer_admit(self.raw, reader, raw.as_ptr(), raw.len(), upto, insist) };
         if result == 1 && !insist { Admission::TooEarly } else { Admission::Done }
     }
 

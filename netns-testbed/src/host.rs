@@ -32,7 +32,11 @@ pub(crate) fn run(command: &mut Command) -> io::Result<String> {
 
 impl Host {
     pub fn new() -> io::Result<Host> {
-        let namespace = on_own_thread(|| unshare(CloneFlags::CLONE_NEWNET).map_err(io::Error::from).and_then(|()| File::open("/proc/thread-self/ns/net")))?;
+        let namespace = on_own_thread(|| {
+            unshare(CloneFlags::CLONE_NEWNET)
+                .map_err(io::Error::from)
+                .and_then(|()| File::open("/proc/thread-self/ns/net"))
+        })?;
         let host = Host(Arc::new(namespace));
         host.run("ip link set lo up")?;
         Ok(host)
@@ -81,14 +85,20 @@ impl Process {
     /// Resident memory in bytes: now, and at its peak.
     pub fn memory(&self) -> io::Result<(u64, u64)> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
-        let field = |name| status.lines().find_map(|line| line.strip_prefix(name)?.trim().strip_suffix(" kB")?.parse::<u64>().ok());
-        field("VmRSS:").zip(field("VmHWM:")).map(|(now, peak)| (now << 10, peak << 10)).ok_or(io::ErrorKind::NotFound.into())
+        let field = |name| {
+            status.lines().find_map(|line| line.strip_prefix(name)?.trim().strip_suffix(" kB")?.parse::<u64>().ok())
+        };
+        field("VmRSS:")
+            .zip(field("VmHWM:"))
+            .map(|(now, peak)| (now << 10, peak << 10))
+            .ok_or(io::ErrorKind::NotFound.into())
     }
 
     /// The processor time that it has used, in steps of 10 ms.
     pub fn cpu_time(&self) -> io::Result<std::time::Duration> {
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.0.id()))?;
-        let ticks = stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2).flat_map(str::parse::<u64>);
+        let ticks =
+            stat.rsplit(')').next().unwrap_or_default().split_whitespace().skip(11).take(2).flat_map(str::parse::<u64>);
         Ok(std::time::Duration::from_millis(10 * ticks.sum::<u64>()))
     }
 }

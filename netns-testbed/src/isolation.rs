@@ -13,7 +13,10 @@ pub const FOLDER: &str = "/run";
 fn again(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> io::Result<Command> {
     let mut command = Command::new("unshare");
     command.args((!geteuid().is_root()).then_some("--map-root-user"));
-    command.args(["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]).arg(std::env::current_exe()?).args(arguments);
+    command
+        .args(["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"])
+        .arg(std::env::current_exe()?)
+        .args(arguments);
     // An ordinary user's path lacks the folders that hold tc.
     let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin:/sbin";
     command.env(INSIDE, "1").env("PATH", path).stdin(Stdio::piped());
@@ -41,7 +44,9 @@ pub fn isolate() -> io::Result<Option<ExitStatus>> {
     let mut probe = Command::new("unshare");
     probe.args((!geteuid().is_root()).then_some("--map-root-user")).args(["--net", "--mount", "true"]);
     crate::host::run(&mut probe).map_err(|cause| {
-        io::Error::other(format!("cannot make namespaces ({cause}): run as root, or allow unprivileged user namespaces"))
+        io::Error::other(format!(
+            "cannot make namespaces ({cause}): run as root, or allow unprivileged user namespaces"
+        ))
     })?;
     let mut child = again(std::env::args_os().skip(1))?.spawn()?;
     let _lifeline = child.stdin.take();

@@ -26,7 +26,9 @@ pub fn wait_for<T>(what: &str, patience: Duration, mut observe: impl FnMut() -> 
     loop {
         match observe() {
             Some(result) => return Ok(result),
-            None if Instant::now() >= deadline => return Err(io::Error::other(format!("waited {patience:?} in vain for {what}"))),
+            None if Instant::now() >= deadline => {
+                return Err(io::Error::other(format!("waited {patience:?} in vain for {what}")));
+            }
             None => std::thread::sleep(Duration::from_millis(10)),
         }
     }

@@ -34,9 +34,13 @@ impl Switch {
     /// Gives `host` an interface with these addresses and prefixes. [`Switch::wait`] says when it works.
     pub fn connect(&self, host: &Host, interface: &str, addresses: &[&str]) -> io::Result<Port> {
         let name = format!("port{}", self.ports.fetch_add(1, Ordering::Relaxed));
-        self.host.run(&format!("ip link add {name} up master eth0 type veth peer name {interface} netns {}", host.path()))?;
+        self.host
+            .run(&format!("ip link add {name} up master eth0 type veth peer name {interface} netns {}", host.path()))?;
         for address in addresses {
-            host.run(&format!("ip address add {address} dev {interface} {}", if address.contains(':') { "nodad" } else { "" }))?;
+            host.run(&format!(
+                "ip address add {address} dev {interface} {}",
+                if address.contains(':') { "nodad" } else { "" }
+            ))?;
         }
         host.run(&format!("ip link set {interface} up"))?;
         Ok(Port { switch: self.host.clone(), name, wire: None })
@@ -45,14 +49,18 @@ impl Switch {
     /// The kernel reports a new link as running up to a second late.
     pub fn wait(&self) -> io::Result<()> {
         let is_up = |line: &str| line.starts_with("lo ") || line.split_whitespace().nth(1) == Some("UP");
-        crate::wait_for("links to come up", Duration::from_secs(20), || self.host.run("ip -brief link").ok()?.lines().all(is_up).then_some(()))
+        crate::wait_for("links to come up", Duration::from_secs(20), || {
+            self.host.run("ip -brief link").ok()?.lines().all(is_up).then_some(())
+        })
     }
 }
 
 impl Port {
     /// A carrier's FIFO, blind to DSCP, on the way to the host. Both are in tc's units.
     pub fn bottleneck(&self, rate: &str, queue: &str) -> io::Result<()> {
-        self.switch.run(&format!("tc qdisc replace dev {} root tbf rate {rate} burst 4000 latency {queue}", self.name)).map(drop)
+        self.switch
+            .run(&format!("tc qdisc replace dev {} root tbf rate {rate} burst 4000 latency {queue}", self.name))
+            .map(drop)
     }
 
     /// While cut, the link drops everything, and the host is not told.
@@ -79,7 +87,9 @@ impl Port {
     /// What the host has sent, in bytes.
     pub fn bytes_from_host(&self) -> io::Result<u64> {
         let table = self.switch.enter(|| std::fs::read_to_string("/proc/thread-self/net/dev"))?;
-        let count = table.lines().find_map(|line| line.trim().strip_prefix(&format!("{}:", self.name))?.split_whitespace().next()?.parse().ok());
+        let count = table.lines().find_map(|line| {
+            line.trim().strip_prefix(&format!("{}:", self.name))?.split_whitespace().next()?.parse().ok()
+        });
         count.ok_or(io::ErrorKind::NotFound.into())
     }
 

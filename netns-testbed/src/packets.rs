@@ -21,7 +21,8 @@ pub(crate) struct Raw(OwnedFd);
 impl Raw {
     pub fn open(host: &Host, interface: &str) -> io::Result<Raw> {
         host.enter(|| {
-            let raw = socket::socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, SockProtocol::EthAll)?;
+            let raw =
+                socket::socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, SockProtocol::EthAll)?;
             let mut found = nix::ifaddrs::getifaddrs()?.filter(|one| one.interface_name == interface);
             let address = found.find_map(|one| one.address?.as_link_addr().copied()).ok_or(io::ErrorKind::NotFound)?;
             socket::bind(raw.as_raw_fd(), &address)?;
@@ -32,14 +33,20 @@ impl Raw {
     }
 
     /// Hands each frame that comes in to `take`, on a thread that ends with `owner`.
-    pub fn listen<T: Send + Sync + 'static>(self: Arc<Raw>, owner: Weak<T>, mut take: impl FnMut(&T, &[u8]) + Send + 'static) {
+    pub fn listen<T: Send + Sync + 'static>(
+        self: Arc<Raw>,
+        owner: Weak<T>,
+        mut take: impl FnMut(&T, &[u8]) + Send + 'static,
+    ) {
         std::thread::spawn(move || {
             let mut frame = vec![0; LARGEST_FRAME];
             loop {
                 let received = socket::recvfrom::<LinkAddr>(self.0.as_raw_fd(), &mut frame);
                 match (owner.upgrade(), received) {
                     (None, _) => return,
-                    (Some(owner), Ok((length, Some(from)))) if from.pkttype() != nix::libc::PACKET_OUTGOING => take(&owner, &frame[..length]),
+                    (Some(owner), Ok((length, Some(from)))) if from.pkttype() != nix::libc::PACKET_OUTGOING => {
+                        take(&owner, &frame[..length])
+                    }
                     _ => {}
                 }
             }
@@ -81,7 +88,12 @@ impl Capture {
         // Magic, version 2.4, no zone, no accuracy, longest frame, Ethernet.
         to.write_all(&words(&[0xa1b2_c3d4, 0x0004_0002, 0, 0, LARGEST_FRAME as u32, 1]))?;
         for (time, frame) in &frames.all {
-            to.write_all(&words(&[time.as_secs() as u32, time.subsec_micros(), frame.len() as u32, frame.len() as u32]))?;
+            to.write_all(&words(&[
+                time.as_secs() as u32,
+                time.subsec_micros(),
+                frame.len() as u32,
+                frame.len() as u32,
+            ]))?;
             to.write_all(frame)?;
         }
         to.flush()
@@ -96,7 +108,13 @@ pub struct Flood {
 
 impl Flood {
     /// `source` is the socket to send from, and `to` an address of `sink`.
-    pub fn start(source: UdpSocket, sink: &Host, to: SocketAddr, megabits: f64, longest: Duration) -> io::Result<Flood> {
+    pub fn start(
+        source: UdpSocket,
+        sink: &Host,
+        to: SocketAddr,
+        megabits: f64,
+        longest: Duration,
+    ) -> io::Result<Flood> {
         let (sink, running) = (sink.enter(|| UdpSocket::bind(to))?, Arc::new(()));
         let (is_wanted, start, packet) = (Arc::downgrade(&running), Instant::now(), [0; 1200]);
         source.set_nonblocking(true)?;

@@ -12,7 +12,12 @@ pub fn check(file: &Path) -> anyhow::Result<()> {
     let (kind, warnings) = match document.root.name.as_str() {
         "policy" => ("policy", Policy::from_document(&document)?.1),
         "netqsip" => ("site file", Site::from_document(file, &document)?.1),
-        other => return Err(document.root.problem(format!("the root element is <{other}>, not <netqsip> or <policy>")).into()),
+        other => {
+            return Err(document
+                .root
+                .problem(format!("the root element is <{other}>, not <netqsip> or <policy>"))
+                .into());
+        }
     };
     for warning in warnings {
         eprintln!("{}", Problem { cause: format!("warning: {}", warning.cause), ..warning });

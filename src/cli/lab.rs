@@ -17,6 +17,10 @@ enum Scenario {
     Demo,
     /// Registration and one session's life, with SIP and COPS in the clear
     Signalling,
+    /// Three sites under loss, delay, cuts and kills, with every reliable sample checked
+    Chaos,
+    /// Memory, speed and recovery under long or heavy load; about 20 minutes
+    Soak,
 }
 
 #[derive(clap::Args)]
@@ -35,6 +39,9 @@ pub struct Options {
     /// Chooses the faults of `chaos`
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Run only this check of `soak`; repeat it for several
+    #[arg(long, value_name = "CHECK", value_parser = lab::soak::CHECKS.map(|check| check.0))]
+    only: Vec<String>,
 }
 
 pub fn lab(options: Options) -> anyhow::Result<ExitCode> {
@@ -48,6 +55,8 @@ pub fn lab(options: Options) -> anyhow::Result<ExitCode> {
     let outcome = match options.scenario {
         Scenario::Demo => lab::demo::run(&setup),
         Scenario::Signalling => lab::signalling::run(&setup),
+        Scenario::Chaos => lab::chaos::run(&setup),
+        Scenario::Soak => lab::soak::run(&setup, &options.only),
     };
     if let Some((capture, file)) = setup.capture.zip(pcap) {
         capture.write(BufWriter::new(file)).context("cannot write the capture")?;

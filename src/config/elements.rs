@@ -20,6 +20,8 @@ pub struct Site {
     pub name: Value<Name>,
     #[serde(rename = "@key")]
     pub key: String,
+    #[serde(rename = "@certificate")]
+    pub certificate: Option<String>,
     #[serde(rename = "@transit")]
     pub transit: Option<Value<Flag>>,
 }
@@ -52,9 +54,18 @@ pub struct Peer {
     #[serde(rename = "@address")]
     pub address: Option<Value<UpToTwo<WithPort<DEFAULT_PORT>>>>,
     #[serde(rename = "@fingerprint")]
-    pub fingerprint: Value<UpToTwo<Fingerprint>>,
+    pub fingerprint: Option<Value<UpToTwo<Fingerprint>>>,
     #[serde(rename = "@sip")]
     pub sip: Option<Value<Hop>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Fleet {
+    #[serde(rename = "@ca")]
+    pub ca: String,
+    #[serde(rename = "@revoked")]
+    pub revoked: Option<String>,
 }
 
 #[derive(Deserialize)]

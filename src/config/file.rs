@@ -6,19 +6,18 @@ use std::time::Duration;
 
 use cops_pdp::pattern::Pattern;
 use cops_pdp::policy::Policy;
-use cops_pdp::tls::Identity;
+use cops_pdp::tls::{Authority, Identity};
 use cops_pdp::units::Flag;
 use cops_pdp::xml::{Document, Element, Problem, given, hint};
 use serde::de::DeserializeOwned;
 
-use super::{DEFAULT_PORT, Lan, Peer, PolicySource, Site, Wan, elements};
+use super::{DEFAULT_PORT, Lan, MAX_PEERS, Peer, PolicySource, Site, Wan, elements};
 use crate::model::{SiteName, Treatment};
 use crate::routing::{Rule, Rules};
 use crate::signalling::{Hop, Settings};
 
-const ELEMENTS: &[&str] = &["site", "lan", "wan", "peer", "export", "import", "ros", "policy", "sip"];
+const ELEMENTS: &[&str] = &["site", "lan", "wan", "peer", "fleet", "export", "import", "ros", "policy", "sip"];
 const DEFAULT_GRACE: Duration = Duration::from_secs(60);
-const MAX_PEERS: usize = 4096;
 const MAX_RULES: usize = 4096;
 
 type Peers = BTreeMap<SiteName, Peer>;
@@ -46,10 +45,16 @@ impl Site {
         let policy = read_policy(document, wan.interface.is_some(), &mut warnings)?;
         let key = element.resolve(&site.key);
         let identity = Identity::load(&key).map_err(|cause| {
-            let advice = if key.exists() { String::new() } else { format!("; `netqsip keygen {}` makes one", key.display()) };
+            let advice =
+                if key.exists() { String::new() } else { format!("; `netqsip keygen {}` makes one", key.display()) };
             element.problem(format!("cannot use the key {}: {cause}{advice}", key.display()))
         })?;
+        let identity = match &site.certificate {
+            Some(path) => load(element, path, |file| identity.certified(file))?,
+            None => identity,
+        };
         let site = Site {
+            fleet: document.optional("fleet")?.map(read_fleet).transpose()?,
             file: file.to_owned(),
             name: site.name.0,
             transit: given(site.transit) == Some(Flag(true)),
@@ -70,18 +75,36 @@ fn or_default<T: DeserializeOwned + Default>(document: &Document, name: &str) ->
     document.optional(name)?.map_or(Ok(T::default()), Element::attributes)
 }
 
+fn load<T>(element: &Element, path: &str, read: impl FnOnce(&Path) -> std::io::Result<T>) -> Result<T, Problem> {
+    let file = element.resolve(path);
+    read(&file).map_err(|cause| element.problem(format!("cannot use {}: {cause}", file.display())))
+}
+
+fn read_fleet(element: &Element) -> Result<Authority, Problem> {
+    let elements::Fleet { ca, revoked } = element.attributes()?;
+    revoked.iter().try_fold(load(element, &ca, Authority::load)?, |authority, path| {
+        load(element, path, |file| authority.revoking(file))
+    })
+}
+
 fn read_peers(document: &Document, site: &SiteName) -> Result<Peers, Problem> {
     let (mut peers, mut owners) = (Peers::new(), HashMap::new());
     for element in document.all("peer") {
         let elements::Peer { name, address, fingerprint, .. } = element.attributes()?;
-        let (name, fingerprints) = (name.0, fingerprint.0.0);
+        let (name, fingerprints) = (name.0, given(fingerprint).map_or(Vec::new(), |list| list.0));
+        if fingerprints.is_empty() && document.all("fleet").next().is_none() {
+            return Err(element.problem("<peer> needs a `fingerprint`, unless a <fleet> vouches for it"));
+        }
         if name == *site {
             return Err(element.problem(format!("`{name}` is this site's own name")));
         }
         if peers.contains_key(&name) {
-            return Err(element.problem(format!("a second peer named `{name}`; for a redundant pair, give one peer both addresses")));
+            return Err(element
+                .problem(format!("a second peer named `{name}`; for a redundant pair, give one peer both addresses")));
         }
-        if let Some(other) = fingerprints.iter().filter_map(|key| owners.insert(*key, name.clone())).find(|other| *other != name) {
+        if let Some(other) =
+            fingerprints.iter().filter_map(|key| owners.insert(*key, name.clone())).find(|other| *other != name)
+        {
             return Err(element.problem(format!("peers `{other}` and `{name}` have the same fingerprint")));
         }
         if peers.len() == MAX_PEERS {
@@ -93,11 +116,19 @@ fn read_peers(document: &Document, site: &SiteName) -> Result<Peers, Problem> {
     Ok(peers)
 }
 
-fn read_rules(document: &Document, kind: &str, peers: &Peers, warnings: &mut Vec<Problem>) -> Result<Vec<Rule>, Problem> {
+fn read_rules(
+    document: &Document,
+    kind: &str,
+    peers: &Peers,
+    warnings: &mut Vec<Problem>,
+) -> Result<Vec<Rule>, Problem> {
     let mut rules: Vec<(u64, Rule)> = Vec::new();
     for element in document.all(kind) {
         let read: elements::Rule = element.attributes()?;
-        let treatment = Treatment { history: given(read.history).map(|depth| depth.0), period: given(read.max_rate).map(|period| period.0) };
+        let treatment = Treatment {
+            history: given(read.history).map(|depth| depth.0),
+            period: given(read.max_rate).map(|period| period.0),
+        };
         if kind == "import" && treatment != Treatment::default() {
             return Err(element.problem("`history` and `max-rate` belong on the <export> at the sending site"));
         }
@@ -108,14 +139,22 @@ fn read_rules(document: &Document, kind: &str, peers: &Peers, warnings: &mut Vec
             return Err(element.problem(format!("more rules than the limit of {MAX_RULES}")));
         }
         let peer: Option<Pattern> = given(read.peer);
-        if peer.as_ref().is_some_and(|pattern| !peers.keys().any(|name| pattern.matches(name.as_str()))) {
+        let is_nobody = |pattern: &Pattern| {
+            !peers.keys().any(|name| pattern.matches(name.as_str())) && document.all("fleet").next().is_none()
+        };
+        if peer.as_ref().is_some_and(is_nobody) {
             warnings.push(element.problem("this rule can never match: no peer has that name"));
         }
-        let rule = Rule::new(&read.topic.0, given(read.becomes).as_ref(), peer, treatment).map_err(|cause| element.problem(cause))?;
+        let rule = Rule::new(&read.topic.0, given(read.becomes).as_ref(), peer, treatment)
+            .map_err(|cause| element.problem(cause))?;
         // Under a namespace, an import with `as` sees other names than one without.
-        let comparable = |earlier: &Rule| kind == "export" || earlier.renames() == rule.renames() || document.all("ros").next().is_none();
+        let comparable = |earlier: &Rule| {
+            kind == "export" || earlier.renames() == rule.renames() || document.all("ros").next().is_none()
+        };
         if let Some((line, _)) = rules.iter().find(|(_, earlier)| earlier.covers(&rule) && comparable(earlier)) {
-            warnings.push(element.problem(format!("this rule can never match: the one on line {line} takes all that it would")));
+            warnings.push(
+                element.problem(format!("this rule can never match: the one on line {line} takes all that it would")),
+            );
         }
         rules.push((element.line, rule));
     }
@@ -158,13 +197,18 @@ fn read_policy(document: &Document, has_interface: bool, warnings: &mut Vec<Prob
     let elements::Policy { file, server, fingerprint } = element.attributes()?;
     match (file, given(server), given(fingerprint)) {
         (None, Some(server), fingerprint) => Ok(PolicySource::Server(server.0, fingerprint)),
-        (Some(_), None, None) if !has_interface => Err(element.problem("a policy needs <wan interface=\"...\"/> to install its classes on")),
+        (Some(_), None, None) if !has_interface => {
+            Err(element.problem("a policy needs <wan interface=\"...\"/> to install its classes on"))
+        }
         (Some(file), None, None) => {
-            let (policy, more) = Policy::read(&element.resolve(&file))
-                .map_err(|problem| if problem.line.is_some() { problem } else { element.problem(problem.to_string()) })?;
+            let (policy, more) = Policy::read(&element.resolve(&file)).map_err(|problem| {
+                if problem.line.is_some() { problem } else { element.problem(problem.to_string()) }
+            })?;
             warnings.extend(more);
             Ok(PolicySource::Embedded(policy))
         }
-        _ => Err(element.problem("<policy> needs either `file`, or `server` and optionally that server's `fingerprint`")),
+        _ => {
+            Err(element.problem("<policy> needs either `file`, or `server` and optionally that server's `fingerprint`"))
+        }
     }
 }

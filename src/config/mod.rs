@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use cops_pdp::policy::Policy;
-use cops_pdp::tls::{Fingerprint, Identity};
+use cops_pdp::tls::{Authority, Fingerprint, Identity};
 pub use values::Address;
 
 use crate::model::SiteName;
@@ -19,6 +19,8 @@ use crate::routing::Rules;
 use crate::signalling::Settings;
 
 pub const DEFAULT_PORT: u16 = 5061;
+/// In the file and of a fleet together.
+pub const MAX_PEERS: usize = 4096;
 
 #[derive(Clone)]
 pub struct Site {
@@ -32,6 +34,8 @@ pub struct Site {
     /// How long a peer that is down keeps its mirrors and queues.
     pub grace: Duration,
     pub peers: BTreeMap<SiteName, Peer>,
+    /// Whoever it vouches for is a peer too.
+    pub fleet: Option<Authority>,
     pub rules: Rules,
     pub policy: PolicySource,
     pub sip: Settings,
@@ -53,6 +57,7 @@ pub struct Wan {
 pub struct Peer {
     /// With none, it calls us.
     pub addresses: Vec<Address>,
+    /// With none, the fleet's authority vouches for it.
     pub fingerprints: Vec<Fingerprint>,
 }
 

@@ -25,7 +25,9 @@ impl<const USUAL: u16> FromStr for WithPort<USUAL> {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (host, port) = match text.rsplit_once(':') {
-            Some((host, port)) if text.parse::<Ipv6Addr>().is_err() && !text.ends_with(']') => (host, port.parse().ok()),
+            Some((host, port)) if text.parse::<Ipv6Addr>().is_err() && !text.ends_with(']') => {
+                (host, port.parse().ok())
+            }
             _ => (text, Some(USUAL)),
         };
         let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
@@ -59,7 +61,11 @@ impl<T: FromStr<Err = &'static str>> FromStr for UpToTwo<T> {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let values = text.split_whitespace().map(str::parse).collect::<Result<Vec<T>, _>>()?;
-        if (1..=2).contains(&values.len()) { Ok(UpToTwo(values)) } else { Err("must be one value, or two separated by a space") }
+        if (1..=2).contains(&values.len()) {
+            Ok(UpToTwo(values))
+        } else {
+            Err("must be one value, or two separated by a space")
+        }
     }
 }
 
@@ -71,7 +77,12 @@ impl FromStr for Hop {
         let (kind, address): (fn(SocketAddr) -> Hop, _) = match text.split_once(':') {
             Some(("udp", address)) => (Hop::Udp, address),
             Some(("tcp", address)) => (Hop::Tcp, address),
-            _ => return text.parse().map(Hop::Peer).map_err(|_| "is not a peer's name, udp:HOST:PORT or tcp:HOST:PORT".into()),
+            _ => {
+                return text
+                    .parse()
+                    .map(Hop::Peer)
+                    .map_err(|_| "is not a peer's name, udp:HOST:PORT or tcp:HOST:PORT".into());
+            }
         };
         let Address { host, port } = address.parse::<WithPort<5060>>()?.0;
         let mut found = (host, port).to_socket_addrs().map_err(|cause| format!("cannot be resolved: {cause}"))?;
@@ -101,7 +112,9 @@ impl FromStr for Period {
 
     fn from_str(text: &str) -> Result<Period, Self::Err> {
         let millihertz = scaled(text, &[("Hz", 1e3)]).filter(|rate| (1..=1_000_000).contains(rate));
-        millihertz.map(|rate| Period(Duration::from_secs(1000) / rate as u32)).ok_or("is not a rate from 0.001Hz to 1000Hz")
+        millihertz
+            .map(|rate| Period(Duration::from_secs(1000) / rate as u32))
+            .ok_or("is not a rate from 0.001Hz to 1000Hz")
     }
 }
 
@@ -112,9 +125,13 @@ impl FromStr for Namespace {
 
     fn from_str(text: &str) -> Result<Namespace, Self::Err> {
         let is_token = |token: &str| {
-            token.starts_with(|c: char| !c.is_ascii_digit()) && token.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'_')
+            token.starts_with(|c: char| !c.is_ascii_digit())
+                && token.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'_')
         };
         let path = text.strip_prefix('/').unwrap_or(text);
-        path.split('/').all(is_token).then(|| Namespace(format!("/{path}"))).ok_or("is not a ROS namespace such as /robot1")
+        path.split('/')
+            .all(is_token)
+            .then(|| Namespace(format!("/{path}")))
+            .ok_or("is not a ROS namespace such as /robot1")
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Gateway;
-use crate::lan::{News, Wanted};
+use crate::lan::{Local, News, Wanted};
 use crate::lock;
 use crate::model::{Crossing, Guid, History, Listing, SiteName};
 use crate::signalling::Gate;
@@ -45,7 +45,7 @@ impl Gateway {
             self.settle_inlets(guid);
         }
 
-        let has_ended = self.lan.local(guid).map_or(route.is_none(), |local| local.ended);
+        let has_ended = self.lan.local(guid).map_or(route.is_none(), Local::is_leaving);
         let source = self.source(guid).cloned();
         let unnamed = self.lan.listing(guid).map(|listing| (BTreeSet::from([listing.local_name.clone()]), listing));
         let unnamed = unnamed.or_else(|| route.as_ref().and_then(|route| self.relayed(route)));
@@ -74,7 +74,7 @@ impl Gateway {
         } else {
             self.draining.remove(&guid);
             if has_ended {
-                self.lan.forget(guid);
+                self.lan.forget_if_ended(guid);
                 self.relays.remove(&guid);
             }
         }
@@ -82,11 +82,20 @@ impl Gateway {
 
     /// A way that works comes first, then the one with the fewest hops.
     fn route(&self, guid: Guid) -> Option<Route> {
-        let routes = self.peers.iter().filter(|_| !self.closing && !self.lan.is_here(guid)).filter_map(|(name, peer)| {
-            let listing = peer.theirs.get(guid).filter(|listing| !listing.via.iter().any(|site| site == self.site.name.as_str()))?;
-            let names = self.names_here(listing, name);
-            (!names.is_empty()).then(|| Route { peer: name.clone(), listing: listing.clone(), names, is_down: peer.link.is_none() || listing.stale })
-        });
+        let routes =
+            self.peers.iter().filter(|_| !self.closing && !self.lan.is_here(guid)).filter_map(|(name, peer)| {
+                let listing = peer
+                    .theirs
+                    .get(guid)
+                    .filter(|listing| !listing.via.iter().any(|site| site == self.site.name.as_str()))?;
+                let names = self.names_here(listing, name);
+                (!names.is_empty()).then(|| Route {
+                    peer: name.clone(),
+                    listing: listing.clone(),
+                    names,
+                    is_down: peer.link.is_none() || listing.stale,
+                })
+            });
         routes.min_by_key(|route| (route.is_down, route.listing.via.len()))
     }
 
@@ -107,7 +116,12 @@ impl Gateway {
     fn mirrors_for(&self, route: &Route) -> Vec<Wanted> {
         let guid = route.listing.guid;
         let renewals = self.owners.get(&guid).map_or(0, |owner| owner.1);
-        let wanted = |name: &String| Wanted { topic: name.clone(), listing: route.listing.clone(), subscriber: self.subscriber(route, name), renewals };
+        let wanted = |name: &String| Wanted {
+            topic: name.clone(),
+            listing: route.listing.clone(),
+            subscriber: self.subscriber(route, name),
+            renewals,
+        };
         route.names.iter().filter(|name| !self.lan.yields(guid, name)).map(wanted).collect()
     }
 
@@ -116,16 +130,22 @@ impl Gateway {
         match (route, guid.is_writer()) {
             (Some(route), true) => {
                 let news = self.news.clone();
-                let notify = move |notice| _ = (notice != Notice::Resume).then(|| news.send(News::Source(guid, notice)));
-                self.relays.entry(guid).or_insert_with(|| Arc::new(Source::new(route.listing.qos.clone(), notify)));
+                let notify =
+                    move |notice| _ = (notice != Notice::Resume).then(|| news.send(News::Source(guid, notice)));
+                self.relays
+                    .entry(guid)
+                    .or_insert_with(|| Arc::new(Source::new(route.listing.qos.clone(), notify)))
+                    .set_ending(false);
             }
-            (None, true) => self.relays.get(&guid).iter().for_each(|source| source.end()),
+            (None, true) => self.relays.get(&guid).iter().for_each(|source| source.set_ending(true)),
             (route, false) => {
                 let subscriber = route.and_then(|route| self.subscriber(route, route.names.first()?));
                 let mut subscribers = lock(&self.subscribers);
-                let old = subscribers.remove(&guid).filter(|old| subscriber.as_ref().is_none_or(|new| new.peer != old.peer));
+                let old =
+                    subscribers.remove(&guid).filter(|old| subscriber.as_ref().is_none_or(|new| new.peer != old.peer));
                 subscribers.extend(subscriber.map(|subscriber| (guid, subscriber)));
-                old.iter().for_each(|old| self.relays.values().for_each(|source| source.leave(Some(&old.peer), guid, true)));
+                old.iter()
+                    .for_each(|old| self.relays.values().for_each(|source| source.leave(Some(&old.peer), guid, true)));
             }
         }
     }
@@ -133,7 +153,9 @@ impl Gateway {
     /// Every peer that lists a writer may feed its one mirror, which drops what it already has.
     fn settle_inlets(&mut self, guid: Guid) {
         for (name, peer) in &mut self.peers {
-            let Some(topic) = peer.theirs.get(guid).and_then(|listing| listing.topics.first()).filter(|_| !self.closing) else {
+            let Some(topic) =
+                peer.theirs.get(guid).and_then(|listing| listing.topics.first()).filter(|_| !self.closing)
+            else {
                 if let Some((topic, _)) = peer.inlets.remove(&guid) {
                     peer.handle.set_inlet(guid, None);
                     self.changed_topics.insert(Crossing { peer: name.clone(), topic });
@@ -149,8 +171,10 @@ impl Gateway {
                     && inlet.relay.as_ref().map(|relay| Arc::as_ptr(&relay.source)) == source.map(Arc::as_ptr)
             });
             if !is_current {
-                let relay = source.map(|source| Relay { source: source.clone(), subscribers: self.subscribers.clone() });
-                let meter = self.topics.entry(Crossing { peer: name.clone(), topic: topic.clone() }).or_default().meter.clone();
+                let relay =
+                    source.map(|source| Relay { source: source.clone(), subscribers: self.subscribers.clone() });
+                let meter =
+                    self.topics.entry(Crossing { peer: name.clone(), topic: topic.clone() }).or_default().meter.clone();
                 let inlet = Arc::new(Inlet::new(mirror, relay, meter));
                 peer.handle.set_inlet(guid, Some(inlet.clone()));
                 peer.inlets.insert(guid, (topic.clone(), inlet));
@@ -160,7 +184,8 @@ impl Gateway {
 
     /// A far endpoint as a hub passes it on.
     fn relayed(&self, route: &Route) -> Option<(BTreeSet<String>, Listing)> {
-        let mut listing = Listing::clone(Some(&route.listing).filter(|listing| self.site.transit && listing.via.len() < MAX_HUBS)?);
+        let mut listing =
+            Listing::clone(Some(&route.listing).filter(|listing| self.site.transit && listing.via.len() < MAX_HUBS)?);
         listing.via.push(route.peer.to_string());
         listing.spell = listing.spell.wrapping_add(self.owners.get(&listing.guid).map_or(0, |owner| owner.1));
         Some((route.names.clone(), Listing { stale: route.is_down, ..listing }))
@@ -179,7 +204,12 @@ impl Gateway {
         if topics.is_empty() {
             return None;
         }
-        let mut listing = Listing { topics, local_name, node: listing.node.as_ref().map(|node| rules.node_on_wan(node)), ..listing.clone() };
+        let mut listing = Listing {
+            topics,
+            local_name,
+            node: listing.node.as_ref().map(|node| rules.node_on_wan(node)),
+            ..listing.clone()
+        };
         listing.qos.history = history.unwrap_or(listing.qos.history);
         Some(listing)
     }
@@ -193,8 +223,13 @@ impl Gateway {
         waiting.sort_unstable();
         for (younger, (since, guid)) in waiting.into_iter().rev().enumerate() {
             for (name, peer) in &self.peers {
-                let crossing = |listing: &Arc<Listing>| Crossing { peer: name.clone(), topic: listing.topics[0].clone() };
-                let is_open = || peer.ours.get(guid).is_some_and(|listing| matches!(self.sessions.gate(&crossing(listing)), Gate::Open(_)));
+                let crossing =
+                    |listing: &Arc<Listing>| Crossing { peer: name.clone(), topic: listing.topics[0].clone() };
+                let is_open = || {
+                    peer.ours
+                        .get(guid)
+                        .is_some_and(|listing| matches!(self.sessions.gate(&crossing(listing)), Gate::Open(_)))
+                };
                 if younger >= MAX_DRAINING || now - since > DRAIN_PATIENCE.max(self.site.grace) && !is_open() {
                     self.source(guid).iter().for_each(|source| source.forget(name));
                 }

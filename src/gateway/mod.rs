@@ -50,13 +50,35 @@ struct Gateway {
 }
 
 impl Gateway {
-    fn new(site: Site, lan: Lan, wan: Wan, policy: PolicyClient, news: mpsc::UnboundedSender<News>, started: Instant) -> Gateway {
+    fn new(
+        site: Site,
+        lan: Lan,
+        wan: Wan,
+        policy: PolicyClient,
+        news: mpsc::UnboundedSender<News>,
+        started: Instant,
+    ) -> Gateway {
         let sessions = Sessions::new(site.sip.clone(), crate::random(), Instant::now());
         let (peers, topics, changed_topics, owners, renewing, relays, subscribers, draining) = Default::default();
         let mut gateway = Gateway {
-            site, lan, wan, sessions, policy, peers, topics, changed_topics, owners, renewing, relays, subscribers, draining, news, started, closing: false,
+            site,
+            lan,
+            wan,
+            sessions,
+            policy,
+            peers,
+            topics,
+            changed_topics,
+            owners,
+            renewing,
+            relays,
+            subscribers,
+            draining,
+            news,
+            started,
+            closing: false,
         };
-        gateway.meet_peers(Instant::now());
+        gateway.meet_peers(None, Instant::now());
         gateway
     }
 
@@ -115,10 +137,8 @@ impl Gateway {
     fn reconfigure(&mut self, site: Site, now: Instant) {
         self.site = site;
         self.wan.configure(&self.site);
-        self.meet_peers(now);
-        self.sessions.set_routes(self.site.sip.routes.clone());
+        self.meet_peers(None, now);
         self.policy.set_ports(&self.site);
-        self.touch_everything();
     }
 
     /// Withdraws the catalogue and ends the sessions. With a partner to take over, peers keep their mirrors.
@@ -129,7 +149,8 @@ impl Gateway {
     }
 
     fn touch_everything(&mut self) {
-        let listed = self.peers.values().flat_map(|peer| peer.theirs.all().chain(peer.ours.all())).map(|listing| listing.guid);
+        let listed =
+            self.peers.values().flat_map(|peer| peer.theirs.all().chain(peer.ours.all())).map(|listing| listing.guid);
         let all: Vec<Guid> = self.lan.locals().chain(listed).collect();
         self.lan.changed.extend(all);
         self.changed_topics.extend(self.topics.keys().cloned());

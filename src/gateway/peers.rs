@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use super::Gateway;
 use crate::model::{Crossing, Guid, Listing, Profile, SiteName, conflict_among};
 use crate::routing::Catalogue;
-use crate::signalling::{Readers, Topics, Writers};
+use crate::signalling::{Hop, Readers, Settings, Topics, Writers};
 use crate::wan::control::Change;
 use crate::wan::{Event, Inlet, Link, Peer};
 
@@ -36,28 +36,52 @@ pub struct PeerState {
 impl PeerState {
     /// A peer that cannot keep up loses its link, and gets the whole catalogue on the next.
     pub fn send(&mut self, change: Change) {
-        self.link.take_if(|link| link.changes.try_send(change).is_err_and(|error| matches!(error, tokio::sync::mpsc::error::TrySendError::Full(_))));
+        self.link.take_if(|link| {
+            link.changes
+                .try_send(change)
+                .is_err_and(|error| matches!(error, tokio::sync::mpsc::error::TrySendError::Full(_)))
+        });
     }
 }
 
 impl Gateway {
-    /// Brings the peers in line with the site file.
-    pub(super) fn meet_peers(&mut self, now: Instant) {
-        let removed: Vec<SiteName> = self.peers.keys().filter(|name| !self.site.peers.contains_key(name)).cloned().collect();
+    /// Brings the peers in line with the WAN's roster, which has those of the site file and may have `newcomer`.
+    pub(super) fn meet_peers(&mut self, newcomer: Option<&SiteName>, now: Instant) {
+        let removed: Vec<SiteName> = self.peers.keys().filter(|name| self.wan.peer(name).is_none()).cloned().collect();
         for name in &removed {
-            info!("peer {name} is no longer in the site file");
+            info!("{name} is no longer a peer");
             self.forget_peer(name, now);
             self.peers.remove(name);
         }
-        for (name, handle) in self.site.peers.keys().filter_map(|name| Some((name, self.wan.peer(name)?.clone()))) {
+        for (name, handle) in
+            self.site.peers.keys().chain(newcomer).filter_map(|name| Some((name, self.wan.peer(name)?)))
+        {
             let (ours, theirs, inlets, unconfirmed) = Default::default();
             let (incarnation, down_since, owes_complete, over_limit) = (None, None, false, false);
-            let fresh = PeerState { handle, link: None, ours, theirs, inlets, incarnation, down_since, unconfirmed, owes_complete, over_limit };
+            let fresh = PeerState {
+                handle,
+                link: None,
+                ours,
+                theirs,
+                inlets,
+                incarnation,
+                down_since,
+                unconfirmed,
+                owes_complete,
+                over_limit,
+            };
             self.peers.entry(name.clone()).or_insert(fresh);
         }
+        let Settings { routes, proxy, .. } = &self.site.sip;
+        let route = |name: &SiteName| routes.get(name).or(proxy.as_ref()).cloned().unwrap_or(Hop::Peer(name.clone()));
+        self.sessions.set_routes(self.peers.keys().map(|name| (name.clone(), route(name))).collect());
+        self.touch_everything();
     }
 
     pub(super) fn on_up(&mut self, name: &SiteName, link: Link, now: Instant) {
+        if !self.peers.contains_key(name) {
+            self.meet_peers(Some(name), now);
+        }
         let Some(peer) = self.peers.get_mut(name) else { return };
         let restarted = peer.incarnation.replace(link.incarnation).is_some_and(|old| old != link.incarnation);
         let way = if link.over_tcp { ", over TCP because UDP does not pass" } else { "" };
@@ -84,7 +108,9 @@ impl Gateway {
             Change::List(listing) if !peer.theirs.has_room_for(&listing) => {
                 if !std::mem::replace(&mut peer.over_limit, true) {
                     let (count, size) = (Catalogue::MAX_ENDPOINTS, Catalogue::MAX_BYTES >> 20);
-                    warn!("peer {name} lists more than the limit of {count} endpoints or {size} MiB; the rest get no mirrors");
+                    warn!(
+                        "peer {name} lists more than the limit of {count} endpoints or {size} MiB; the rest get no mirrors"
+                    );
                 }
                 return;
             }
@@ -104,21 +130,32 @@ impl Gateway {
     pub(super) fn tick_peers(&mut self, now: Instant) {
         let mut expired = Vec::new();
         for (name, peer) in &mut self.peers {
-            if now - self.started >= DISCOVERY_TIME && std::mem::take(&mut peer.owes_complete) {
+            if now - self.started >= DISCOVERY_TIME
+                && self.lan.changed.is_empty()
+                && std::mem::take(&mut peer.owes_complete)
+            {
                 peer.send(Change::Complete);
             }
             expired.extend(peer.down_since.take_if(|since| now - *since >= self.site.grace).map(|_| name.clone()));
         }
         for name in expired {
-            if self.peers[&name].theirs.all().next().is_some() {
-                warn!("peer {name} has been down for the grace period of {} s; its mirrors go", self.site.grace.as_secs());
+            if self.peers.get(&name).is_some_and(|peer| peer.theirs.all().next().is_some()) {
+                warn!(
+                    "peer {name} has been down for the grace period of {} s; its mirrors go",
+                    self.site.grace.as_secs()
+                );
             }
             self.forget_peer(&name, now);
+            if !self.site.peers.contains_key(&name) {
+                self.wan.dismiss(&name);
+                self.meet_peers(None, now);
+            }
         }
     }
 
     fn forget_peer(&mut self, name: &SiteName, now: Instant) {
-        let listed: Vec<Guid> = self.peers.get(name).iter().flat_map(|peer| peer.theirs.all()).map(|listing| listing.guid).collect();
+        let listed: Vec<Guid> =
+            self.peers.get(name).iter().flat_map(|peer| peer.theirs.all()).map(|listing| listing.guid).collect();
         listed.into_iter().for_each(|guid| self.on_wan(Event::Listed(name.clone(), Change::Withdraw(guid)), now));
         self.end_sessions(name, now);
     }
@@ -153,7 +190,8 @@ impl Topics for View<'_> {
         let peer = self.peer(crossing)?;
         let writers = peer.ours.writers(&crossing.topic);
         let first: &Listing = writers.first().ok_or("the topic has no writer here, or is not exported")?;
-        let profile = writers.iter().map(|writer| Profile::of(&writer.qos)).fold(Profile::of(&first.qos), Profile::stricter);
+        let profile =
+            writers.iter().map(|writer| Profile::of(&writer.qos)).fold(Profile::of(&first.qos), Profile::stricter);
         let partitions: BTreeSet<&String> = writers.iter().flat_map(|writer| &writer.qos.partitions).collect();
         let flow = Flow {
             topic: first.local_name.clone(),

@@ -53,7 +53,11 @@ impl Watch {
             let text = match report.state {
                 State::Negotiating => continue,
                 State::Rejected => format!("rejected: {}", reason.as_deref().unwrap_or_default()),
-                State::Established => format!("established: {class}DSCP {}{reserved}{}", grant.dscp, reason.as_ref().map_or(String::new(), |reason| format!("; {reason}"))),
+                State::Established => format!(
+                    "established: {class}DSCP {}{reserved}{}",
+                    grant.dscp,
+                    reason.as_ref().map_or(String::new(), |reason| format!("; {reason}"))
+                ),
             };
             if self.logged[at].replace((report.state, text.clone())).is_none_or(|(_, old)| old != text) {
                 let subject = subject(report, direction, crossing);
@@ -64,13 +68,21 @@ impl Watch {
 
     /// Complains if what is received has broken the agreed budget or deadline since the last complaint.
     pub fn check(&mut self, crossing: &Crossing, meter: &Meter, now: Instant) {
-        let Some(report) = self.reports[Direction::Receive as usize].as_ref().filter(|_| self.quiet_until.is_none_or(|until| until <= now)) else { return };
+        let Some(report) = self.reports[Direction::Receive as usize]
+            .as_ref()
+            .filter(|_| self.quiet_until.is_none_or(|until| until <= now))
+        else {
+            return;
+        };
         let figures = meter.figures();
         let (late, missed) = (figures.over_budget - self.violations.0, figures.missed_deadlines - self.violations.1);
         self.quiet_until = Some(now + if late + missed > 0 { COMPLAIN_EVERY } else { Duration::from_secs(1) });
         if late + missed > 0 {
             self.violations = (figures.over_budget, figures.missed_deadlines);
-            warn!("session {} broke its QoS: {late} samples over the latency budget, {missed} missed deadlines", subject(report, Direction::Receive, crossing));
+            warn!(
+                "session {} broke its QoS: {late} samples over the latency budget, {missed} missed deadlines",
+                subject(report, Direction::Receive, crossing)
+            );
         }
     }
 }
@@ -82,7 +94,8 @@ impl Gateway {
             state: if peer.link.is_some() { "up" } else { "down" }.into(),
             transport: peer.link.as_ref().map(|link| if link.over_tcp { "tcp" } else { "udp" }.into()),
         });
-        let all = self.topics.iter().flat_map(|(crossing, topic)| DIRECTIONS.map(|direction| (crossing, topic, direction)));
+        let all =
+            self.topics.iter().flat_map(|(crossing, topic)| DIRECTIONS.map(|direction| (crossing, topic, direction)));
         let sessions = all.filter_map(|(crossing, topic, direction)| {
             let Report { local_name, state, grant, .. } = topic.watch.report(direction)?.clone();
             Some(status::Session {
@@ -97,6 +110,11 @@ impl Gateway {
                 measured: (direction == Direction::Receive).then(|| topic.meter.figures()),
             })
         });
-        Status { site: self.site.name.to_string(), standby: false, peers: peers.collect(), sessions: sessions.collect() }
+        Status {
+            site: self.site.name.to_string(),
+            standby: false,
+            peers: peers.collect(),
+            sessions: sessions.collect(),
+        }
     }
 }

@@ -66,18 +66,29 @@ fn read(file: &Path) -> anyhow::Result<Site> {
 
 #[tokio::main(flavor = "current_thread")]
 pub async fn run(file: &Path) -> anyhow::Result<Ending> {
-    let signals = Signals([signal(SignalKind::hangup())?, signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
+    let signals =
+        Signals([signal(SignalKind::hangup())?, signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
     let (mut site, started) = (read(file)?, Instant::now());
     for (element, name) in [("lan", &site.lan.interface), ("wan", &site.wan.interface)] {
         let exists = name.as_deref().is_none_or(|name| nix::net::if_::if_nametoindex(name).is_ok());
-        ensure!(exists, "<{element}> names the interface `{}`, which does not exist; `ip link` lists them", name.as_deref().unwrap_or_default());
+        ensure!(
+            exists,
+            "<{element}> names the interface `{}`, which does not exist; `ip link` lists them",
+            name.as_deref().unwrap_or_default()
+        );
     }
     let sockets = Sockets::bind(&site)?;
     let status = StatusSocket::bind(file).context("cannot open the socket for `netqsip status`")?;
     let (tell, news) = mpsc::unbounded_channel();
     let mut lan = Lan::join(&site.name, &site.lan, tell.clone())?;
     let mut process = Process { signals, status, embedded: policy::embed(&site).await?, news };
-    info!("site {} runs in DDS domain {} and on port {}, with the key {}", site.name, site.lan.domain, site.wan.port, site.identity.fingerprint());
+    info!(
+        "site {} runs in DDS domain {} and on port {}, with the key {}",
+        site.name,
+        site.lan.domain,
+        site.wan.port,
+        site.identity.fingerprint()
+    );
 
     let ending = match process.stand_by(&mut site, &mut lan).await {
         true => process.serve(site, lan, sockets, tell, started).await,
@@ -120,11 +131,18 @@ impl Process {
         true
     }
 
-    async fn serve(&mut self, site: Site, lan: Lan, sockets: Sockets, tell: mpsc::UnboundedSender<News>, started: Instant) -> anyhow::Result<Ending> {
+    async fn serve(
+        &mut self,
+        site: Site,
+        lan: Lan,
+        sockets: Sockets,
+        tell: mpsc::UnboundedSender<News>,
+        started: Instant,
+    ) -> anyhow::Result<Ending> {
         let ((events, mut from_wan), (outputs, mut from_policy)) = (mpsc::channel(BATCH), mpsc::unbounded_channel());
-        let (wan, policy) = (Wan::start(&site, sockets, events)?, PolicyClient::start(&site, self.embedded.clone(), outputs));
+        let (wan, policy) =
+            (Wan::start(&site, sockets, events)?, PolicyClient::start(&site, self.embedded.clone(), outputs));
         let mut gateway = Gateway::new(site, lan, wan, policy, tell, started);
-        gateway.touch_everything();
         let (mut news, mut events, mut next_tick, mut closing) = (Vec::new(), Vec::new(), Instant::now(), None);
         loop {
             let now = Instant::now();

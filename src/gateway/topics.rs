@@ -25,14 +25,18 @@ impl Gateway {
     pub(super) fn settle_topic(&mut self, crossing: &Crossing, now: Instant) {
         let (view, peer) = (View(&self.peers), self.peers.get(&crossing.peer));
         let is_reached_here = |reader: Guid| self.owners.get(&reader).is_some_and(|owner| owner.0 == crossing.peer);
-        let has_readers = peer.is_some_and(|peer| peer.theirs.readers(&crossing.topic).iter().any(|reader| is_reached_here(reader.guid)));
+        let has_readers = peer
+            .is_some_and(|peer| peer.theirs.readers(&crossing.topic).iter().any(|reader| is_reached_here(reader.guid)));
         self.sessions.want(crossing, has_readers.then(|| view.writers(crossing).ok()).flatten(), &view, now);
-        if peer.is_none_or(|peer| peer.theirs.writers(&crossing.topic).is_empty() || peer.ours.readers(&crossing.topic).is_empty()) {
+        if peer.is_none_or(|peer| {
+            peer.theirs.writers(&crossing.topic).is_empty() || peer.ours.readers(&crossing.topic).is_empty()
+        }) {
             self.sessions.forget_refusal(crossing);
         }
 
         let writers = peer.into_iter().flat_map(|peer| peer.ours.writers(&crossing.topic));
-        let mut sources: BTreeMap<Guid, Arc<Source>> = writers.filter_map(|writer| Some((writer.guid, self.source(writer.guid)?.clone()))).collect();
+        let mut sources: BTreeMap<Guid, Arc<Source>> =
+            writers.filter_map(|writer| Some((writer.guid, self.source(writer.guid)?.clone()))).collect();
         if !has_readers {
             std::mem::take(&mut sources).values().for_each(|source| source.forget(&crossing.peer));
         }
@@ -40,7 +44,7 @@ impl Gateway {
         pumps.retain(|guid, (source, _)| {
             let stays = sources.get(guid).is_some_and(|current| Arc::ptr_eq(current, source));
             // A writer whose liveliness has lapsed keeps its readers, for when it returns.
-            if !stays && !(has_readers && source.has_readers_at(&crossing.peer)) {
+            if !(stays || has_readers && source.has_readers_at(&crossing.peer)) {
                 source.forget(&crossing.peer);
             }
             stays
@@ -69,9 +73,16 @@ impl Gateway {
     pub(super) fn tick_topics(&mut self, now: Instant) {
         for (crossing, topic) in &mut self.topics {
             topic.watch.check(crossing, &topic.meter, now);
-            let Some(grant) = topic.watch.report(Direction::Send).map(|report| &report.grant).filter(|grant| grant.measured) else { continue };
+            let Some(grant) =
+                topic.watch.report(Direction::Send).map(|report| &report.grant).filter(|grant| grant.measured)
+            else {
+                continue;
+            };
             let loads = topic.pumps.values().map(|(source, _)| source.load(&crossing.peer));
-            let load = loads.fold(Load::default(), |sum, one| Load { offered: sum.offered + one.offered, is_behind: sum.is_behind || one.is_behind });
+            let load = loads.fold(Load::default(), |sum, one| Load {
+                offered: sum.offered + one.offered,
+                is_behind: sum.is_behind || one.is_behind,
+            });
             self.sessions.measured(crossing, topic.demand.update(load, grant.reserved, now), now);
         }
     }

@@ -79,8 +79,11 @@ pub struct Publisher {
 }
 
 impl Publisher {
+    /// For exactly this many.
     pub fn wait_for_readers(&self, count: u32) -> Result<()> {
-        Ok(netns_testbed::wait_for("readers", Duration::from_secs(30), || (self.writer.matched_readers() >= count).then_some(()))?)
+        Ok(netns_testbed::wait_for("readers", Duration::from_secs(30), || {
+            (self.writer.matched_readers() == count).then_some(())
+        })?)
     }
 
     /// Writes the next number, from 1, unless its readers hold the writer back.
@@ -144,7 +147,9 @@ impl Counter {
     }
 
     pub fn wait_for(&self, number: u64, patience: Duration) -> Result<()> {
-        Ok(netns_testbed::wait_for(&format!("sample {number}"), patience, || (lock(&self.tally).highest >= number).then_some(()))?)
+        Ok(netns_testbed::wait_for(&format!("sample {number}"), patience, || {
+            (lock(&self.tally).highest >= number).then_some(())
+        })?)
     }
 }
 
@@ -170,12 +175,15 @@ impl Steering {
 
     pub fn between(near: &App, far: &App) -> Result<Steering> {
         let ((requests, asked), (answered, answers)) = (mpsc::channel(), mpsc::channel());
-        let (out, mut back, request) = (near.writer("steer/out", best_effort())?, far.writer("steer/back", best_effort())?, requests.clone());
+        let (out, mut back, request) =
+            (near.writer("steer/out", best_effort())?, far.writer("steer/back", best_effort())?, requests.clone());
         let readers = [
             far.reader("steer/out", best_effort(), move |number, _| _ = request.send(Some(number)))?,
             near.reader("steer/back", best_effort(), move |number, _| _ = answered.send((number, Instant::now())))?,
         ];
-        let echo = std::thread::spawn(move || asked.iter().map_while(|number| number).for_each(|number| back.write(number, Steering::SIZE)));
+        let echo = std::thread::spawn(move || {
+            asked.iter().map_while(|number| number).for_each(|number| back.write(number, Steering::SIZE))
+        });
         let mut steering = Steering { out, answers, _readers: readers, echo: Some(echo), requests };
         let is_answered = || (steering.out.try_write(Steering::SIZE), steering.answers.try_recv().ok()).1;
         netns_testbed::wait_for("the far site's answer", Duration::from_secs(30), is_answered)?;
@@ -198,7 +206,12 @@ impl Steering {
         anyhow::ensure!(!times.is_empty(), "no sample came back");
         times.sort();
         let quantile = |percent: usize| times[(times.len() - 1) * percent / 100].as_secs_f64() * 1e3;
-        Ok(RoundTrips { sent: sent.len() as u64, lost: (sent.len() - times.len()) as u64, median_ms: quantile(50), p99_ms: quantile(99) })
+        Ok(RoundTrips {
+            sent: sent.len() as u64,
+            lost: (sent.len() - times.len()) as u64,
+            median_ms: quantile(50),
+            p99_ms: quantile(99),
+        })
     }
 }
 

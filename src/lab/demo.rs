@@ -52,8 +52,12 @@ pub fn run(setup: &Setup) -> Result<Outcome> {
         table(["CLASS", "DSCP", "GUARANTEED", "SENT BYTES", "DROPPED PACKETS"], classes.clone()),
         table(["", "WITHOUT A POLICY", "WITH THE POLICY"], figures),
     );
-    let classes: Vec<_> = classes.iter().map(|[name, dscp, rate, ..]| json!({"name": name, "dscp": dscp.parse::<u8>().ok(), "rate": rate})).collect();
-    let json = json!({"without_policy": without, "with_policy": with, "ratio": ratio, "call_flow": flow, "classes": classes});
+    let classes: Vec<_> = classes
+        .iter()
+        .map(|[name, dscp, rate, ..]| json!({"name": name, "dscp": dscp.parse::<u8>().ok(), "rate": rate}))
+        .collect();
+    let json =
+        json!({"without_policy": without, "with_policy": with, "ratio": ratio, "call_flow": flow, "classes": classes});
     Ok(Outcome { text, json, holds: ratio >= 10.0 })
 }
 
@@ -77,7 +81,9 @@ fn measure(setup: &Setup, policy: Option<&str>) -> Result<(Run, Rig)> {
 fn installed(shown: &str) -> Result<Vec<[String; 5]>> {
     let document = cops_pdp::xml::Document::parse("policy.xml".as_ref(), POLICY.as_bytes())?;
     let row = |class: &cops_pdp::policy::Class| {
-        let entry = shown.split("class htb ").find(|entry| entry.starts_with(&format!("{} ", cops_pdp::tc::class_id(class.dscp))))?;
+        let entry = shown
+            .split("class htb ")
+            .find(|entry| entry.starts_with(&format!("{} ", cops_pdp::tc::class_id(class.dscp))))?;
         let after = |word: &str| entry.split([' ', ',', '(']).skip_while(|one| *one != word).nth(1).map(str::to_owned);
         Some([class.name.to_string(), class.dscp.to_string(), after("rate")?, after("Sent")?, after("dropped")?])
     };

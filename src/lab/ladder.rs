@@ -21,18 +21,27 @@ pub fn read(log: &str) -> Vec<Rung> {
     let rung = |line: &str| {
         let (time, rest) = line.split_once('T')?.1.split_once("Z DEBUG ")?;
         let seconds = time.split(':').try_fold(0.0, |sum, part| Some(sum * 60.0 + part.parse::<f64>().ok()?))?;
-        let ((protocol, rest), sent) = rest.split_once(" > ").map(|parts| (parts, true)).or(rest.split_once(" < ").map(|parts| (parts, false)))?;
+        let ((protocol, rest), sent) =
+            rest.split_once(" > ").map(|parts| (parts, true)).or(rest.split_once(" < ").map(|parts| (parts, false)))?;
         let (message, rest) = rest.split_once(" [")?;
         let (key, topic) = rest.split_once(']')?;
         let topic = topic.split('"').nth(1).map(str::to_owned);
-        Some(Rung { ms: seconds * 1e3, protocol: protocol.into(), sent, message: message.into(), key: key.into(), topic })
+        Some(Rung {
+            ms: seconds * 1e3,
+            protocol: protocol.into(),
+            sent,
+            message: message.into(),
+            key: key.into(),
+            topic,
+        })
     };
     log.lines().filter_map(rung).collect()
 }
 
 /// The dialogs and requests that name `topic`.
 pub fn about(rungs: &[Rung], topic: &str) -> Vec<Rung> {
-    let keys: Vec<&str> = rungs.iter().filter(|rung| rung.topic.as_deref() == Some(topic)).map(|rung| rung.key.as_str()).collect();
+    let keys: Vec<&str> =
+        rungs.iter().filter(|rung| rung.topic.as_deref() == Some(topic)).map(|rung| rung.key.as_str()).collect();
     rungs.iter().filter(|rung| keys.contains(&rung.key.as_str())).cloned().collect()
 }
 

@@ -42,6 +42,11 @@ impl Setup {
     }
 }
 
+/// Allows for what an allocator keeps in hand.
+fn is_flat(early_bytes: u64, late_bytes: u64) -> bool {
+    late_bytes <= early_bytes + early_bytes / 4 + (8 << 20)
+}
+
 fn progress(step: impl std::fmt::Display) {
     _ = std::io::Write::write_all(&mut std::io::stderr(), format!("- {step}\n").as_bytes());
 }

@@ -68,13 +68,32 @@ impl Rig {
         Ok(rig)
     }
 
-    fn add(&mut self, name: &'static str, domain: u32, lan: std::sync::Arc<Switch>, fingerprint: Fingerprint, program: &Path) -> Result<()> {
+    fn add(
+        &mut self,
+        name: &'static str,
+        domain: u32,
+        lan: std::sync::Arc<Switch>,
+        fingerprint: Fingerprint,
+        program: &Path,
+    ) -> Result<()> {
         let (host, number) = (Host::new()?, self.sites.len() + 1);
         let address = format!("10.200.0.{number}");
         lan.connect(&host, "lan0", &[&format!("10.{domain}.0.{number}/24")])?;
         let port = self.wan.connect(&host, "wan0", &[&format!("{address}/24"), &format!("fd00:200::{number}/64")])?;
         let (file, program) = (self.folder.join(format!("gateway{number}.xml")), program.to_owned());
-        self.sites.push(Place { name, domain, lan, host, port, address, fingerprint, file, process: None, environment: Vec::new(), program });
+        self.sites.push(Place {
+            name,
+            domain,
+            lan,
+            host,
+            port,
+            address,
+            fingerprint,
+            file,
+            process: None,
+            environment: Vec::new(),
+            program,
+        });
         Ok(())
     }
 
@@ -90,7 +109,9 @@ impl Rig {
     /// Starts every gateway, and waits until each has all its peers.
     pub fn start(&mut self) -> Result<()> {
         self.sites.iter_mut().try_for_each(Place::start)?;
-        self.sites.iter().try_for_each(|place| place.wait_until("its peers", |status| status.peers.iter().all(|peer| peer.state == "up")))
+        self.sites.iter().try_for_each(|place| {
+            place.wait_until("its peers", |status| status.peers.iter().all(|peer| peer.state == "up"))
+        })
     }
 
     /// Gives every site this policy.
@@ -166,6 +187,8 @@ impl Place {
 
     /// Waits for a session of `topic` for which `holds`.
     pub fn wait_for_session(&self, topic: &str, holds: impl Fn(&Session) -> bool) -> Result<()> {
-        self.wait_until(&format!("a session of {topic}"), |status| status.sessions.iter().any(|one| one.topic == topic && holds(one)))
+        self.wait_until(&format!("a session of {topic}"), |status| {
+            status.sessions.iter().any(|one| one.topic == topic && holds(one))
+        })
     }
 }

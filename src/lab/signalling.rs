@@ -74,7 +74,8 @@ pub fn run(setup: &Setup) -> Result<Outcome> {
         Ok(())
     };
     step("Register", near, &["200 REGISTER", "RPT"])?;
-    let (mut writer, reader) = (App::at(near)?.writer(TOPIC, lossless())?, App::at(&rig.sites[1])?.tally(TOPIC, lossless())?);
+    let (mut writer, reader) =
+        (App::at(near)?.writer(TOPIC, lossless())?, App::at(&rig.sites[1])?.tally(TOPIC, lossless())?);
     step("Set up", near, &["ACK"])?;
     writer.wait_for_readers(1)?;
     writer.offer(200, 100, Duration::from_millis(100));
@@ -90,9 +91,16 @@ pub fn run(setup: &Setup) -> Result<Outcome> {
     step("Unregister", &rig.sites[0], &["200 REGISTER", "CC"])?;
 
     let time = |rungs: &[ladder::Rung]| rungs.iter().rfind(|rung| rung.message != "CC").map_or(0.0, |last| last.ms);
-    let flows: String = steps.iter().map(|(name, rungs)| format!("\n{name}\n{}", ladder::draw(rungs, "paris", "tokyo"))).collect();
-    let times = table(["STEP", "TIME"], steps.iter().map(|(name, rungs)| [name.to_string(), format!("{:.2} ms", time(rungs))]));
-    let steps: Vec<_> = steps.iter().map(|(name, rungs)| json!({"name": name, "ms": time(rungs), "call_flow": rungs})).collect();
+    let flows: String =
+        steps.iter().map(|(name, rungs)| format!("\n{name}\n{}", ladder::draw(rungs, "paris", "tokyo"))).collect();
+    let times =
+        table(["STEP", "TIME"], steps.iter().map(|(name, rungs)| [name.to_string(), format!("{:.2} ms", time(rungs))]));
+    let steps: Vec<_> =
+        steps.iter().map(|(name, rungs)| json!({"name": name, "ms": time(rungs), "call_flow": rungs})).collect();
     let text = format!("{flows}\n{times}\n{delivered} of {written} samples were delivered.");
-    Ok(Outcome { text, json: json!({"steps": steps, "written": written, "delivered": delivered}), holds: delivered == written })
+    Ok(Outcome {
+        text,
+        json: json!({"steps": steps, "written": written, "delivered": delivered}),
+        holds: delivered == written,
+    })
 }

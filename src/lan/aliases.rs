@@ -26,7 +26,9 @@ impl Aliases {
 
     pub fn remove(&self, mirror: Guid) {
         let mut tables = lock(&self.0);
-        if let Some(origin) = tables.origin_of.remove(&mirror).filter(|origin| tables.mirror_of.get(origin) == Some(&mirror)) {
+        if let Some(origin) =
+            tables.origin_of.remove(&mirror).filter(|origin| tables.mirror_of.get(origin) == Some(&mirror))
+        {
             tables.mirror_of.remove(&origin);
         }
     }

@@ -134,7 +134,9 @@ impl Mirrors {
         }
         old.into_iter().filter_map(|mirror| mirror.entity).for_each(|entity| self.retire(entity, now));
         for wanted in missing {
-            let entity = self.create(&wanted, now).inspect_err(|cause| warn!("cannot mirror an endpoint of {:?}: {cause}", wanted.topic));
+            let entity = self
+                .create(&wanted, now)
+                .inspect_err(|cause| warn!("cannot mirror an endpoint of {:?}: {cause}", wanted.topic));
             entity.iter().for_each(|entity| self.aliases.add(far, entity.guid()));
             mirrors.push(Mirror { wanted, entity: entity.ok() });
         }
@@ -152,22 +154,42 @@ impl Mirrors {
 
     fn create(&mut self, wanted: &Wanted, now: Instant) -> Result<Entity, cyclone::Error> {
         let Listing { guid, type_name, keyed, qos, definition, participant_data, .. } = Listing::clone(&wanted.listing);
-        if wanted.topic.starts_with("DCPS") || wanted.topic == ros2::GRAPH_TOPIC || wanted.topic.is_empty() || type_name.is_empty() {
+        if wanted.topic.starts_with("DCPS")
+            || wanted.topic == ros2::GRAPH_TOPIC
+            || wanted.topic.is_empty()
+            || type_name.is_empty()
+        {
             return Err(cyclone::Error::Name);
         }
         let participant = match self.hosts.get(&guid.participant()) {
             Some(host) => host.participant.clone(),
             None => {
                 let participant = self.domain.participant(&participant_data, Some(guid), LEASE)?;
-                let host = Host { participant: participant.clone(), user_data: participant_data, announcer: Announcer::default() };
+                let host = Host {
+                    participant: participant.clone(),
+                    user_data: participant_data,
+                    announcer: Announcer::default(),
+                };
                 self.hosts.insert(guid.participant(), host);
                 participant
             }
         };
-        let endpoint = Endpoint { topic: wanted.topic.clone(), type_name, keyed, qos, definition, origin: origin(guid, &self.site) };
+        let endpoint = Endpoint {
+            topic: wanted.topic.clone(),
+            type_name,
+            keyed,
+            qos,
+            definition,
+            origin: origin(guid, &self.site),
+        };
         let Some(subscriber) = wanted.subscriber.clone() else {
             let writer = Writer::mirror(&participant, &endpoint)?;
-            return Ok(Entity::Writer(Arc::new(MirrorWriter { writer, origin: guid, born: now, aliases: self.aliases.clone() })));
+            return Ok(Entity::Writer(Arc::new(MirrorWriter {
+                writer,
+                origin: guid,
+                born: now,
+                aliases: self.aliases.clone(),
+            })));
         };
         let tap = Arc::new(Tap::new(subscriber, self.sources.clone(), self.aliases.clone()));
         Ok(Entity::Reader(Reader::new(&participant, &endpoint, tap.clone())?, tap))
@@ -191,7 +213,9 @@ impl Mirrors {
     pub fn publish(&mut self) {
         for far in std::mem::take(&mut self.changed_hosts) {
             let mirrors: Vec<&Mirror> = self.mirrors.range(far.family()).flat_map(|(_, mirrors)| mirrors).collect();
-            let owned = mirrors.iter().filter_map(|mirror| Some((mirror.wanted.listing.node.as_ref()?, mirror.entity.as_ref()?.guid())));
+            let owned = mirrors
+                .iter()
+                .filter_map(|mirror| Some((mirror.wanted.listing.node.as_ref()?, mirror.entity.as_ref()?.guid())));
             if let Some(host) = self.hosts.get_mut(&far) {
                 host.announcer.announce(&host.participant, owned, self.long_gids, &self.site);
             }

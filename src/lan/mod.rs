@@ -44,10 +44,16 @@ pub struct Local {
     id: EndpointId,
     endpoint: Endpoint,
     pub source: Option<Arc<Source>>,
-    /// A writer that has left is kept until its samples have crossed.
-    pub ended: bool,
+    ended: bool,
     /// Its automatic liveliness has lapsed.
     silent: bool,
+}
+
+impl Local {
+    /// Such a writer stays listed only until its samples have crossed.
+    pub fn is_leaving(&self) -> bool {
+        self.ended || self.silent
+    }
 }
 
 /// Another gateway's mirror on this LAN: the endpoint that it stands for, its topic, that gateway's site, itself.
@@ -106,7 +112,7 @@ impl Lan {
 
     /// A local endpoint as peers would see it, under no WAN name yet. None until it is ready to be listed.
     pub fn listing(&self, guid: Guid) -> Option<Listing> {
-        let Local { id, endpoint, .. } = self.locals.get(&guid).filter(|local| !local.silent && !self.resolving.contains_key(&guid))?;
+        let Local { id, endpoint, .. } = self.locals.get(&guid).filter(|_| !self.resolving.contains_key(&guid))?;
         Some(Listing {
             guid,
             local_name: endpoint.topic.clone(),
@@ -121,21 +127,23 @@ impl Lan {
         })
     }
 
-    /// Forgets a writer that has ended.
-    pub fn forget(&mut self, guid: Guid) {
-        self.locals.remove(&guid);
+    pub fn forget_if_ended(&mut self, guid: Guid) {
+        if self.locals.get(&guid).is_some_and(|local| local.ended) {
+            self.locals.remove(&guid);
+        }
     }
 
     /// On standby, no samples wait to cross.
     pub fn forget_ended(&mut self) {
-        let Lan { changed, locals, .. } = self;
-        std::mem::take(changed).into_iter().for_each(|guid| _ = locals.get(&guid).is_some_and(|local| local.ended).then(|| locals.remove(&guid)));
+        std::mem::take(&mut self.changed).into_iter().for_each(|guid| self.forget_if_ended(guid));
     }
 
     /// Of two gateways on one LAN that could mirror a far endpoint, the one whose site's name sorts first does.
     pub fn yields(&self, far: Guid, topic: &str) -> bool {
         let first = self.rivals.range((far, topic.to_owned(), String::new(), Guid::default())..).next();
-        first.is_some_and(|(guid, its_topic, site, _)| (*guid, its_topic.as_str()) == (far, topic) && site.as_str() < self.site.as_str())
+        first.is_some_and(|(guid, its_topic, site, _)| {
+            (*guid, its_topic.as_str()) == (far, topic) && site.as_str() < self.site.as_str()
+        })
     }
 
     pub fn on_discovery(&mut self, discovery: Discovery, source: Option<Arc<Source>>, now: Instant) {
@@ -149,14 +157,21 @@ impl Lan {
             Discovery::Gone { guid, id } => self.on_gone(guid, id),
             Discovery::Asserted(guid) => {
                 let by_participant = guid == guid.participant();
-                let writers = self.locals.range(if by_participant { guid.family() } else { guid..=guid }).map(|(_, local)| local);
+                let writers =
+                    self.locals.range(if by_participant { guid.family() } else { guid..=guid }).map(|(_, local)| local);
                 let kind = if by_participant { Liveliness::ByParticipant } else { Liveliness::ByTopic };
-                writers.filter(|local| local.endpoint.qos.liveliness == kind).flat_map(|local| &local.source).for_each(|source| source.assert_liveliness());
+                writers
+                    .filter(|local| local.endpoint.qos.liveliness == kind)
+                    .flat_map(|local| &local.source)
+                    .for_each(|source| source.assert_liveliness());
             }
             // A mirror's automatic liveliness is the gateway's own, so only its absence can say that this was lost.
             Discovery::Liveliness { guid, alive } => {
-                if let Some(local) = self.locals.get_mut(&guid).filter(|local| local.endpoint.qos.liveliness == Liveliness::Automatic) {
+                if let Some(local) =
+                    self.locals.get_mut(&guid).filter(|local| local.endpoint.qos.liveliness == Liveliness::Automatic)
+                {
                     local.silent = !alive;
+                    local.source.iter().for_each(|source| source.set_ending(!alive));
                     self.changed.insert(guid);
                 }
             }
@@ -170,7 +185,14 @@ impl Lan {
         }
     }
 
-    fn on_endpoint(&mut self, guid: Guid, id: EndpointId, mut endpoint: Endpoint, source: Option<Arc<Source>>, now: Instant) {
+    fn on_endpoint(
+        &mut self,
+        guid: Guid,
+        id: EndpointId,
+        mut endpoint: Endpoint,
+        source: Option<Arc<Source>>,
+        now: Instant,
+    ) {
         if let Some(origin) = &endpoint.origin {
             if let Some((far, site)) = mirrors::parse_origin(origin) {
                 let rival = (far, endpoint.topic, site.to_owned(), guid);
@@ -206,7 +228,7 @@ impl Lan {
             self.rivals.remove(&rival);
         } else if let Some(local) = self.locals.get_mut(&guid).filter(|local| local.id == id) {
             local.ended = true;
-            local.source.iter().for_each(|source| source.end());
+            local.source.iter().for_each(|source| source.set_ending(true));
             self.resolving.remove(&guid);
             self.changed.insert(guid);
         }
@@ -236,16 +258,27 @@ impl Lan {
     }
 }
 
-fn listener(sources: Sources, domain: Arc<OnceLock<Weak<Domain>>>, news: mpsc::UnboundedSender<News>) -> impl Fn(Discovery) + Send + Sync {
+fn listener(
+    sources: Sources,
+    domain: Arc<OnceLock<Weak<Domain>>>,
+    news: mpsc::UnboundedSender<News>,
+) -> impl Fn(Discovery) + Send + Sync {
     move |discovery| {
         let source = match &discovery {
             Discovery::Endpoint { guid, id, endpoint } if guid.is_writer() && endpoint.origin.is_none() => {
                 let (guid, domain, news) = (*guid, domain.clone(), news.clone());
                 let notify = move |notice| match notice {
-                    Notice::Resume => domain.get().and_then(Weak::upgrade).iter().for_each(|domain| domain.resume(guid)),
+                    Notice::Resume => {
+                        domain.get().and_then(Weak::upgrade).iter().for_each(|domain| domain.resume(guid))
+                    }
                     other => _ = news.send(News::Source(guid, other)),
                 };
-                Some(lock(&sources).entry(*id).or_insert_with(|| Arc::new(Source::new(endpoint.qos.clone(), notify))).clone())
+                Some(
+                    lock(&sources)
+                        .entry(*id)
+                        .or_insert_with(|| Arc::new(Source::new(endpoint.qos.clone(), notify)))
+                        .clone(),
+                )
             }
             Discovery::Gone { id, .. } => lock(&sources).remove(id),
             _ => None,

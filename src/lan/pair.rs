@@ -47,11 +47,28 @@ fn mark(site: &SiteName, field: &str, value: impl std::fmt::Display) -> Vec<u8> 
 }
 
 impl Pair {
-    pub(super) fn new(domain: &Domain, site: &SiteName, settings: &config::Lan, now: Instant) -> Result<Pair, cyclone::Error> {
+    pub(super) fn new(
+        domain: &Domain,
+        site: &SiteName,
+        settings: &config::Lan,
+        now: Instant,
+    ) -> Result<Pair, cyclone::Error> {
         let beacon = domain.participant(&mark(site, "term", 0), None, LEASE)?;
         let (partners, pulses, silent) = Default::default();
         let (site, settings) = (site.clone(), settings.clone());
-        Ok(Pair { role: Role::Standby, site, settings, beacon, pulse: None, started: now, term: 0, highest_term: 0, partners, pulses, silent })
+        Ok(Pair {
+            role: Role::Standby,
+            site,
+            settings,
+            beacon,
+            pulse: None,
+            started: now,
+            term: 0,
+            highest_term: 0,
+            partners,
+            pulses,
+            silent,
+        })
     }
 
     pub(super) fn beacon(&self) -> &Participant {
@@ -90,7 +107,12 @@ impl Pair {
     pub(super) fn tick(&mut self, domain: &Domain, now: Instant) -> bool {
         match &mut self.pulse {
             None if self.partners.is_empty() => {}
-            None => self.pulse = domain.participant(&mark(&self.site, "pulse", self.beacon.guid()), None, PULSE_LEASE).ok().map(|pulse| (pulse, now)),
+            None => {
+                self.pulse = domain
+                    .participant(&mark(&self.site, "pulse", self.beacon.guid()), None, PULSE_LEASE)
+                    .ok()
+                    .map(|pulse| (pulse, now))
+            }
             Some((pulse, beat)) if *beat <= now => {
                 pulse.assert_liveliness();
                 *beat = now + BEAT_EVERY;
@@ -115,13 +137,17 @@ impl Pair {
     pub(super) fn bury(&self, participants: &BTreeSet<Guid>) {
         let send = || -> std::io::Result<()> {
             let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
-            let mut interfaces = nix::ifaddrs::getifaddrs()?.filter(|one| Some(&one.interface_name) == self.settings.interface.as_ref());
+            let mut interfaces =
+                nix::ifaddrs::getifaddrs()?.filter(|one| Some(&one.interface_name) == self.settings.interface.as_ref());
             if let Some(address) = interfaces.find_map(|one| Some(one.address?.as_sockaddr_in()?.ip())) {
                 socket.set_multicast_if_v4(&address)?;
             }
             // RTPS 9.6.1.4.1: where participants announce themselves.
-            let group = std::net::SocketAddr::from((Ipv4Addr::new(239, 255, 0, 1), 7400 + 250 * self.settings.domain as u16));
-            participants.iter().try_for_each(|participant| socket.send_to(&obituary(*participant), &group.into()).map(drop))
+            let group =
+                std::net::SocketAddr::from((Ipv4Addr::new(239, 255, 0, 1), 7400 + 250 * self.settings.domain as u16));
+            participants
+                .iter()
+                .try_for_each(|participant| socket.send_to(&obituary(*participant), &group.into()).map(drop))
         };
         if let Err(cause) = send() {
             debug!("cannot announce the end of the partner's participants: {cause}");
@@ -136,9 +162,13 @@ fn obituary(participant: Guid) -> Vec<u8> {
     let data = [
         &[0, 0, 0, 16, 0, 1, 0, 0xc7, 0, 1, 0, 0xc2][..], // the participant announcer's reader and writer
         &(1u64 << 30).to_be_bytes(),                      // a sequence number beyond any that it has used
-        &[0, 0x70, 0, 16], guid,                          // key hash
-        &[0, 0x71, 0, 4, 0, 0, 0, 3], &SENTINEL,          // disposed and unregistered
-        &[0, 2, 0, 0, 0, 0x50, 0, 16], guid, &SENTINEL,   // the key, as a parameter list
+        &[0, 0x70, 0, 16],
+        guid, // key hash
+        &[0, 0x71, 0, 4, 0, 0, 0, 3],
+        &SENTINEL, // disposed and unregistered
+        &[0, 2, 0, 0, 0, 0x50, 0, 16],
+        guid,
+        &SENTINEL, // the key, as a parameter list
     ]
     .concat();
     [b"RTPS\x02\x01\x01\x10", &guid[..12], &[0x15, 0x0a, 0, data.len() as u8], &data].concat()

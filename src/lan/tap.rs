@@ -66,7 +66,9 @@ impl Sink for Tap {
     fn sample(&self, writer: EndpointId, mut sample: Sample) -> Flow {
         self.aliases.outward(&mut sample);
         let flow = self.with(writer, |matched| {
-            let Some((samples, weight)) = &mut matched.early else { return matched.source.push(&self.subscriber.peer, sample) };
+            let Some((samples, weight)) = &mut matched.early else {
+                return matched.source.push(&self.subscriber.peer, sample);
+            };
             *weight += sample.weight();
             samples.push_back(sample);
             while *weight > MAX_HISTORY {
@@ -82,7 +84,9 @@ impl Sink for Tap {
     }
 
     fn unmatched(&self, writer: EndpointId) {
-        let Some(mut matched) = lock(&self.matches).as_mut().and_then(|matches| matches.remove(&writer)) else { return };
+        let Some(mut matched) = lock(&self.matches).as_mut().and_then(|matches| matches.remove(&writer)) else {
+            return;
+        };
         self.start(&mut matched, 0);
         matched.source.leave(Some(&self.subscriber.peer), self.subscriber.reader, false);
     }

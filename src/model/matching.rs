@@ -43,7 +43,9 @@ fn first_failed<const N: usize>(checks: [(&'static str, bool); N]) -> Option<&'s
 fn conflict(writer: &Listing, reader: &Listing) -> Option<&'static str> {
     let (offered, requested) = (&writer.qos, &reader.qos);
     let assignable = writer.definition.is_some() && reader.definition.is_some();
-    let presents = offered.scope >= requested.scope && offered.coherent >= requested.coherent && offered.ordered >= requested.ordered;
+    let presents = offered.scope >= requested.scope
+        && offered.coherent >= requested.coherent
+        && offered.ordered >= requested.ordered;
     let represents = offered.representations.first().is_none_or(|used| requested.representations.contains(used));
     Profile::of(offered).conflict(Profile::of(requested)).or(first_failed([
         ("DURABILITY", offered.durability >= requested.durability),
@@ -59,8 +61,10 @@ fn conflict(writer: &Listing, reader: &Listing) -> Option<&'static str> {
 
 fn may_share_partition(ours: &[String], theirs: &[String]) -> bool {
     let default = [String::new()];
-    let (ours, theirs) = (if ours.is_empty() { &default } else { ours }, if theirs.is_empty() { &default } else { theirs });
-    ours.iter().chain(theirs).any(|name| name.contains(['*', '?', '['])) || ours.iter().any(|name| theirs.contains(name))
+    let (ours, theirs) =
+        (if ours.is_empty() { &default } else { ours }, if theirs.is_empty() { &default } else { theirs });
+    ours.iter().chain(theirs).any(|name| name.contains(['*', '?', '[']))
+        || ours.iter().any(|name| theirs.contains(name))
 }
 
 /// A policy that keeps a pair apart, unless there is no pair or one of them can match.

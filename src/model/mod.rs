@@ -40,7 +40,8 @@ impl Listing {
     pub fn weight(&self) -> usize {
         let Qos { user_data, topic_data, group_data, partitions, representations, name, .. } = &self.qos;
         let node = self.node.iter().flat_map(|node| [&node.namespace, &node.name]);
-        let texts = self.topics.iter().chain(partitions).chain(&self.via).chain(name).chain(node).chain([&self.type_name]);
+        let texts =
+            self.topics.iter().chain(partitions).chain(&self.via).chain(name).chain(node).chain([&self.type_name]);
         let data = [user_data, topic_data, group_data, &self.participant_data].map(Vec::len);
         512 + texts.map(|text| text.len() + 24).chain(data).sum::<usize>() + 2 * representations.len()
     }

@@ -17,7 +17,12 @@ pub struct Rule {
 }
 
 impl Rule {
-    pub fn new(topic: &Pattern, becomes: Option<&Pattern>, peer: Option<Pattern>, treatment: Treatment) -> Result<Rule, &'static str> {
+    pub fn new(
+        topic: &Pattern,
+        becomes: Option<&Pattern>,
+        peer: Option<Pattern>,
+        treatment: Treatment,
+    ) -> Result<Rule, &'static str> {
         if let Some(becomes) = becomes {
             // Readers are listed by working the rule backwards, so that must have one result.
             if topic.stars() > 1 || topic.stars() != becomes.stars() {
@@ -35,7 +40,8 @@ impl Rule {
     /// Whether this rule leaves nothing for `later`.
     pub fn covers(&self, later: &Rule) -> bool {
         let wider = |ours: &Pattern| later.peer.as_ref().is_some_and(|theirs| ours.covers(theirs));
-        self.peer.as_ref().is_none_or(wider) && later.forms.iter().all(|theirs| self.forms.iter().any(|ours| ours.0.covers(&theirs.0)))
+        self.peer.as_ref().is_none_or(wider)
+            && later.forms.iter().all(|theirs| self.forms.iter().any(|ours| ours.0.covers(&theirs.0)))
     }
 
     pub fn renames(&self) -> bool {
@@ -47,10 +53,12 @@ impl Rule {
     }
 
     fn apply(&self, name: &str) -> Option<String> {
-        let renamed = |(from, to): &(Pattern, Option<Pattern>)| Some(match (from.capture(name)?, to) {
-            (captured, Some(to)) => to.fill(captured),
-            (_, None) => name.to_owned(),
-        });
+        let renamed = |(from, to): &(Pattern, Option<Pattern>)| {
+            Some(match (from.capture(name)?, to) {
+                (captured, Some(to)) => to.fill(captured),
+                (_, None) => name.to_owned(),
+            })
+        };
         self.forms.iter().find_map(renamed).filter(|name| !name.is_empty())
     }
 
@@ -127,12 +135,18 @@ mod tests {
     }
 
     fn both_ways(rules: Vec<Rule>, namespace: Option<&str>) -> (Rules, SiteName) {
-        (Rules { exports: rules.clone(), imports: rules, namespace: namespace.map(str::to_owned) }, "tokyo".parse().unwrap())
+        (
+            Rules { exports: rules.clone(), imports: rules, namespace: namespace.map(str::to_owned) },
+            "tokyo".parse().unwrap(),
+        )
     }
 
     #[test]
     fn the_first_rule_that_matches_the_topic_and_the_peer_applies() {
-        let (rules, tokyo) = both_ways(vec![rule("a/*", Some("x/*"), Some("lima")), rule("a/*", Some("y/*"), None), rule("*", None, Some("t*"))], None);
+        let (rules, tokyo) = both_ways(
+            vec![rule("a/*", Some("x/*"), Some("lima")), rule("a/*", Some("y/*"), None), rule("*", None, Some("t*"))],
+            None,
+        );
         assert_eq!(rules.export("a/b", &tokyo).unwrap().0, "y/b");
         assert_eq!(rules.export("c", &tokyo).unwrap().0, "c");
         assert_eq!(rules.export("c", &"lima".parse().unwrap()), None);
@@ -148,7 +162,10 @@ mod tests {
     #[test]
     fn a_ros_name_is_renamed_in_all_its_forms() {
         let (rules, tokyo) = both_ways(vec![rule("/dock", Some("/r1/dock"), None)], None);
-        assert_eq!(rules.export("rr/dock/_action/get_resultReply", &tokyo).unwrap().0, "rr/r1/dock/_action/get_resultReply");
+        assert_eq!(
+            rules.export("rr/dock/_action/get_resultReply", &tokyo).unwrap().0,
+            "rr/r1/dock/_action/get_resultReply"
+        );
         assert_eq!(Vec::from_iter(rules.exported_as("rq/r1/dockRequest", &tokyo)), ["rq/dockRequest"]);
     }
 

@@ -70,7 +70,10 @@ impl Agent {
         let result = act(dialog, &mut self.wire);
         self.events.extend(dialog.events.drain(..).map(|event| (id.clone(), event)));
         if dialog.is_over() {
-            if self.wire.transactions.outgoing[sent..].iter().any(|(_, one)| one.code().is_none() && one.method() == "BYE") {
+            if self.wire.transactions.outgoing[sent..]
+                .iter()
+                .any(|(_, one)| one.code().is_none() && one.method() == "BYE")
+            {
                 self.unanswered_byes.insert(id.call_id.clone(), dialog.hop.clone());
             }
             dialogs.remove(&id.call_id);
@@ -81,7 +84,9 @@ impl Agent {
     /// The connection with `peer` is new.
     pub fn reconnected(&mut self, peer: &SiteName) {
         self.wire.transactions.repeat_all(&Hop::Peer(peer.clone()));
-        if let Some(registration) = self.registration.as_mut().filter(|registration| registration.hop == Hop::Peer(peer.clone())) {
+        if let Some(registration) =
+            self.registration.as_mut().filter(|registration| registration.hop == Hop::Peer(peer.clone()))
+        {
             registration.renew(self.wire.now);
         }
         self.register();
@@ -108,10 +113,14 @@ impl Agent {
         }
         // Before any state is kept for it.
         let is_request = message.code().is_none();
-        let author = message.site(if is_request { "From" } else { "To" }).filter(|site| settings.speaks_for(&hop, site));
+        let author =
+            message.site(if is_request { "From" } else { "To" }).filter(|site| settings.speaks_for(&hop, site));
         if author.is_none() && (is_request || message.method() != "REGISTER") {
             if is_request && message.method() != "ACK" {
-                let refusal = message.reply(403).tagged("none").with_warning("the sender is not a peer, or does not come this way");
+                let refusal = message
+                    .reply(403)
+                    .tagged("none")
+                    .with_warning("the sender is not a peer, or does not come this way");
                 transactions.outgoing.push((hop, refusal));
             }
             return;
@@ -149,24 +158,36 @@ impl Agent {
     }
 
     fn dispatch(&mut self, incoming: Incoming) {
-        let id = |message: &Message, header| Some(DialogId { peer: message.site(header)?, call_id: message.call_id().into() });
+        let id = |message: &Message, header| {
+            Some(DialogId { peer: message.site(header)?, call_id: message.call_id().into() })
+        };
         match incoming {
             Incoming::Request(hop, request) => _ = id(&request, "From").map(|id| self.on_request(id, hop, request)),
-            Incoming::Response { request, response } => _ = id(&request, "To").map(|id| self.on_response(id, request, response)),
+            Incoming::Response { request, response } => {
+                _ = id(&request, "To").map(|id| self.on_response(id, request, response))
+            }
             Incoming::Unacknowledged(response) => {
-                id(&response, "From").map(|id| self.with(&id, |dialog, wire| dialog.on_unacknowledged(&response, wire)));
+                id(&response, "From")
+                    .map(|id| self.with(&id, |dialog, wire| dialog.on_unacknowledged(&response, wire)));
             }
         }
     }
 
     fn on_request(&mut self, id: DialogId, hop: Hop, request: Message) {
         let dialogs = self.dialogs.get(&id.peer);
-        let (known, count) = (dialogs.is_some_and(|all| all.contains_key(&id.call_id)), dialogs.map_or(0, BTreeMap::len));
+        let (known, count) =
+            (dialogs.is_some_and(|all| all.contains_key(&id.call_id)), dialogs.map_or(0, BTreeMap::len));
         let unsupported = request.all("Require").find(|option| !["100rel", "timer"].contains(option));
         let response = match (request.method(), unsupported) {
-            ("REGISTER", _) if self.wire.settings.registrar => self.registrar.register(hop, id.peer, &request, self.wire.now),
-            (method, _) if !ALLOW.split(", ").any(|allowed| allowed == method) => request.reply(405).with("Allow", ALLOW),
-            (method, Some(option)) if method != "ACK" && method != "CANCEL" => request.reply(420).with("Unsupported", option),
+            ("REGISTER", _) if self.wire.settings.registrar => {
+                self.registrar.register(hop, id.peer, &request, self.wire.now)
+            }
+            (method, _) if !ALLOW.split(", ").any(|allowed| allowed == method) => {
+                request.reply(405).with("Allow", ALLOW)
+            }
+            (method, Some(option)) if method != "ACK" && method != "CANCEL" => {
+                request.reply(420).with("Unsupported", option)
+            }
             _ if known => return self.with(&id, |dialog, wire| dialog.on_request(request, wire)).unwrap_or_default(),
             ("ACK", _) => return,
             ("OPTIONS", _) if request.tag("To").is_none() => request.reply(200).with("Allow", ALLOW),
@@ -185,16 +206,22 @@ impl Agent {
     fn on_response(&mut self, id: DialogId, request: Message, response: Message) {
         let Wire { settings, transactions, tokens, now } = &mut self.wire;
         let password = settings.password.as_ref().filter(|_| matches!(response.code(), Some(401 | 407)));
-        let authorised = password.and_then(|password| digest::authorise(&request, &response, settings.site.as_str(), password, &tokens.text()));
+        let authorised = password.and_then(|password| {
+            digest::authorise(&request, &response, settings.site.as_str(), password, &tokens.text())
+        });
         let registration = self.registration.as_mut().filter(|registration| registration.call_id == id.call_id);
         let bye = self.unanswered_byes.get(&id.call_id).filter(|_| request.method() == "BYE").cloned();
         let (mut again, hop, cseq) = match (authorised, registration, bye) {
             (Some(again), Some(registration), _) => (again, registration.hop.clone(), registration.next_cseq()),
             (Some(again), _, Some(hop)) => (again, hop, request.cseq() + 1),
-            (Some(again), ..) => return self.with(&id, |dialog, wire| dialog.send_again(again, wire)).unwrap_or_default(),
+            (Some(again), ..) => {
+                return self.with(&id, |dialog, wire| dialog.send_again(again, wire)).unwrap_or_default();
+            }
             (None, Some(registration), _) => return registration.answered(&response, settings, *now),
             (None, _, Some(_)) => return drop(self.unanswered_byes.remove(&id.call_id)),
-            (None, ..) => return self.with(&id, |dialog, wire| dialog.on_response(request, &response, wire)).unwrap_or_default(),
+            (None, ..) => {
+                return self.with(&id, |dialog, wire| dialog.on_response(request, &response, wire)).unwrap_or_default();
+            }
         };
         again.set("CSeq", format!("{cseq} {}", request.method()));
         again.set("Via", settings.via(&hop, &tokens.text()));

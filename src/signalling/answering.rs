@@ -39,7 +39,14 @@ const DIRECTIONS: [(Direction, Way); 2] = [(Direction::Send, Way::Send), (Direct
 
 impl Answering {
     pub fn new(crossing: Crossing, dialog: DialogId) -> Answering {
-        Answering { crossing, dialog: Some(dialog), offer: None, legs: Default::default(), confirmed: false, refusal: None }
+        Answering {
+            crossing,
+            dialog: Some(dialog),
+            offer: None,
+            legs: Default::default(),
+            confirmed: false,
+            refusal: None,
+        }
     }
 
     pub fn dialog(&self) -> Option<&DialogId> {
@@ -56,7 +63,12 @@ impl Answering {
 
     pub fn report(&self, direction: Direction) -> Option<Report> {
         if let Some((local_name, reason)) = self.refusal.clone().filter(|_| direction == Direction::Receive) {
-            return Some(Report { local_name, state: State::Rejected, profile: None, grant: Grant { reason: Some(reason), ..Grant::default() } });
+            return Some(Report {
+                local_name,
+                state: State::Rejected,
+                profile: None,
+                grant: Grant { reason: Some(reason), ..Grant::default() },
+            });
         }
         let (flow, line, grant) = self.legs[direction as usize].agreed.clone()?;
         let state = if self.confirmed { State::Established } else { State::Negotiating };
@@ -83,7 +95,9 @@ impl Answering {
             (Some(proposal), ..) => proposal.verdict = Some(verdict),
             (None, Some((flow, _, old)), Verdict::Admitted(new)) if flow.incoming || old == new => return,
             // The policy has changed its mind. The caller invites again, and gets what there is now.
-            (None, ..) => return self.dialog.iter().for_each(|dialog| shared.hang_up(dialog, "the policy has changed")),
+            (None, ..) => {
+                return self.dialog.iter().for_each(|dialog| shared.hang_up(dialog, "the policy has changed"));
+            }
         }
         if self.legs.iter().filter_map(|leg| leg.proposal.as_ref()).all(|proposal| proposal.verdict.is_some()) {
             self.conclude(shared);
@@ -101,14 +115,21 @@ impl Answering {
     }
 
     /// An error has the topic's local name, if there are readers to tell, and the reason.
-    fn propose(&mut self, offer: &Description, topics: &impl Topics, shared: &mut Shared) -> Result<(), (Option<String>, String)> {
+    fn propose(
+        &mut self,
+        offer: &Description,
+        topics: &impl Topics,
+        shared: &mut Shared,
+    ) -> Result<(), (Option<String>, String)> {
         let anonymous = |reason: String| (None, reason);
         if offer.topic.is_empty() || offer.topic != self.crossing.topic {
             return Err(anonymous("the offer must name the session's topic in a=dds-topic".into()));
         }
         let mut proposals = [None, None];
         for (direction, way) in DIRECTIONS {
-            let lines = |wanted: fn(Status) -> bool| offer.lines.iter().filter(move |line| line.way.reversed().includes(way) && wanted(line.status));
+            let lines = |wanted: fn(Status) -> bool| {
+                offer.lines.iter().filter(move |line| line.way.reversed().includes(way) && wanted(line.status))
+            };
             // What is merely current counts only where nothing is desired.
             let mut offered: Vec<QosLine> = lines(|status| status == Status::Desired).copied().collect();
             if offered.is_empty() {
@@ -119,15 +140,39 @@ impl Answering {
             }
             let (flow, conflicts): (Flow, Vec<_>) = if direction == Direction::Send {
                 let writers = topics.writers(&self.crossing).map_err(anonymous)?;
-                (Flow { bandwidth: offer.bandwidth, ..writers.flow }, offered.iter().map(|line| writers.profile.conflict(line.profile)).collect())
+                (
+                    Flow { bandwidth: offer.bandwidth, ..writers.flow },
+                    offered.iter().map(|line| writers.profile.conflict(line.profile)).collect(),
+                )
             } else {
                 let readers = topics.readers(&self.crossing).map_err(anonymous)?;
-                let conflict = |line: &QosLine| readers.conflict.or(readers.profiles.iter().map(|wish| line.profile.conflict(*wish)).min().flatten());
+                let conflict = |line: &QosLine| {
+                    readers.conflict.or(readers
+                        .profiles
+                        .iter()
+                        .map(|wish| line.profile.conflict(*wish))
+                        .min()
+                        .flatten())
+                };
                 let conflicts = offered.iter().map(conflict).collect();
                 let peer = self.crossing.peer.to_string();
-                (Flow { incoming: true, topic: readers.local_name, peer, bandwidth: offer.bandwidth, ..Flow::default() }, conflicts)
+                (
+                    Flow {
+                        incoming: true,
+                        topic: readers.local_name,
+                        peer,
+                        bandwidth: offer.bandwidth,
+                        ..Flow::default()
+                    },
+                    conflicts,
+                )
             };
-            let candidates: Vec<_> = offered.iter().zip(&conflicts).filter(|(_, conflict)| conflict.is_none()).map(|(line, _)| *line).collect();
+            let candidates: Vec<_> = offered
+                .iter()
+                .zip(&conflicts)
+                .filter(|(_, conflict)| conflict.is_none())
+                .map(|(line, _)| *line)
+                .collect();
             if let (Some(Some(policy)), []) = (conflicts.first(), candidates.as_slice()) {
                 return Err((flow.incoming.then_some(flow.topic), format!("no writer and reader agree on {policy}")));
             }
@@ -159,14 +204,18 @@ impl Answering {
                     flow.bandwidth = BitRate(0);
                     (flow, *line, Grant { reason: Some(reason), ..Grant::default() })
                 }
-                (Verdict::Rejected(reason), None) => return self.refuse(580, flow.incoming.then_some(flow.topic), reason, shared),
+                (Verdict::Rejected(reason), None) => {
+                    return self.refuse(580, flow.incoming.then_some(flow.topic), reason, shared);
+                }
             });
         }
         let mut answer = Description { topic: self.crossing.topic.clone(), ..Description::default() };
         for (outcome, (_, way)) in outcomes.iter().zip(DIRECTIONS) {
             let Some((_, line, grant)) = outcome else { continue };
             answer.bandwidth = answer.bandwidth.max(grant.reserved);
-            match answer.lines.first_mut().filter(|other| line.way == Way::SendRecv && (other.profile, other.priority) == (line.profile, line.priority)) {
+            match answer.lines.first_mut().filter(|other| {
+                line.way == Way::SendRecv && (other.profile, other.priority) == (line.profile, line.priority)
+            }) {
                 Some(other) => other.way = Way::SendRecv,
                 None => answer.lines.push(QosLine { status: Status::Acceptable, way, ..*line }),
             }
@@ -179,7 +228,9 @@ impl Answering {
     fn refuse(&mut self, code: u16, local_name: Option<String>, reason: String, shared: &mut Shared) {
         let mut answer = self.offer.take().unwrap_or_default();
         answer.lines.iter_mut().for_each(|line| (line.status, line.way) = (Status::Unacceptable, line.way.reversed()));
-        self.dialog.as_ref().map(|id| shared.agent.with(id, |dialog, wire| dialog.refuse(code, &reason, Some(&answer), wire)));
+        self.dialog
+            .as_ref()
+            .map(|id| shared.agent.with(id, |dialog, wire| dialog.refuse(code, &reason, Some(&answer), wire)));
         self.settle(shared);
         self.refusal = local_name.filter(|_| !self.confirmed).map(|name| (name, reason));
     }
@@ -189,7 +240,9 @@ impl Answering {
         for leg in &mut self.legs {
             match (leg.proposal.take(), &leg.agreed) {
                 (_, None) => shared.release(&mut leg.handle),
-                (Some(proposal), Some((flow, ..))) if proposal.flow != *flow => shared.ask(&mut leg.handle, &self.crossing, flow.clone()),
+                (Some(proposal), Some((flow, ..))) if proposal.flow != *flow => {
+                    shared.ask(&mut leg.handle, &self.crossing, flow.clone())
+                }
                 _ => {}
             }
         }

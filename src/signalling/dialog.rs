@@ -22,7 +22,10 @@ pub enum Event {
     /// The caller has acknowledged our answer.
     Confirmed,
     /// A refused first offer is followed by `Ended`.
-    Refused { code: u16, reason: String },
+    Refused {
+        code: u16,
+        reason: String,
+    },
     Ended(String),
 }
 
@@ -35,11 +38,22 @@ pub struct Wire {
 }
 
 enum Phase {
-    Calling { invite: Message, ringing: bool, last_rseq: u32, answer: String, cancelled: bool },
+    Calling {
+        invite: Message,
+        ringing: bool,
+        last_rseq: u32,
+        answer: String,
+        cancelled: bool,
+    },
     /// `rseq` is that of our 183, once it is out.
-    Called { invite: Message, rseq: Option<u32> },
+    Called {
+        invite: Message,
+        rseq: Option<u32>,
+    },
     /// Our 200 awaits its ACK.
-    Accepted { leaving: bool },
+    Accepted {
+        leaving: bool,
+    },
     Confirmed,
     Over,
 }
@@ -107,7 +121,8 @@ impl Dialog {
     pub fn call(peer: SiteName, hop: Hop, offer: &Description, wire: &mut Wire) -> Dialog {
         let mut dialog = Dialog::new(peer, hop, wire);
         let offer = dialog.render(offer, wire);
-        let invite = dialog.refreshing("INVITE", wire).with("Require", "100rel").with("Allow", ALLOW).with_sdp(Some(offer));
+        let invite =
+            dialog.refreshing("INVITE", wire).with("Require", "100rel").with("Allow", ALLOW).with_sdp(Some(offer));
         dialog.send(invite, wire);
         dialog
     }
@@ -189,7 +204,8 @@ impl Dialog {
             "ACK" => return self.acknowledged(wire),
             "CANCEL" => {
                 respond(request.reply(200).tagged(&self.tag), wire);
-                let open = if let Phase::Called { invite, .. } = &self.phase { Some(invite) } else { self.pending.as_ref() };
+                let open =
+                    if let Phase::Called { invite, .. } = &self.phase { Some(invite) } else { self.pending.as_ref() };
                 if open.is_some_and(|open| open.cseq() == request.cseq()) {
                     self.refuse(487, "the caller cancelled", None, wire);
                 }
@@ -293,7 +309,8 @@ impl Dialog {
         let free = self.pending.is_none();
         if !self.refresher && age >= interval - (interval / 3).min(Duration::from_secs(32)) {
             self.hang_up("the session was not refreshed", wire);
-        } else if let Some(update) = self.update.take_if(|update| free && update.again.is_some_and(|at| at <= wire.now)) {
+        } else if let Some(update) = self.update.take_if(|update| free && update.again.is_some_and(|at| at <= wire.now))
+        {
             self.send_update(update.offer, wire);
         } else if self.refresher && age >= interval / 2 && self.can_offer() {
             self.send_update(None, wire);
@@ -312,7 +329,9 @@ impl Dialog {
         if !std::mem::replace(ringing, true) && *cancelled && code < 200 {
             wire.transactions.request(self.hop.clone(), companion(invite, "CANCEL"), wire.now);
         }
-        let rseq = response.number("RSeq").filter(|rseq| code > 100 && (*last_rseq == 0 || *rseq == last_rseq.wrapping_add(1)));
+        let rseq = response
+            .number("RSeq")
+            .filter(|rseq| code > 100 && (*last_rseq == 0 || *rseq == last_rseq.wrapping_add(1)));
         *last_rseq = rseq.unwrap_or(*last_rseq);
         let (invite, answer, cancelled) = (invite.clone(), answer.clone(), *cancelled);
         if response.tag("To").is_some() {
@@ -343,9 +362,12 @@ impl Dialog {
     /// Checks an INVITE or UPDATE, and passes its offer up.
     fn consider(&mut self, request: &Message, wire: &mut Wire) {
         self.note_target(request);
-        let is_sdp = request.header("Content-Type").is_none_or(|kind| kind.to_lowercase().starts_with("application/sdp"));
+        let is_sdp =
+            request.header("Content-Type").is_none_or(|kind| kind.to_lowercase().starts_with("application/sdp"));
         if request.number("Session-Expires").is_some_and(|interval| interval < SESSION_INTERVAL) {
-            self.turn_down(wire, "the session interval is too short", |request| request.reply(422).with("Min-SE", SESSION_INTERVAL));
+            self.turn_down(wire, "the session interval is too short", |request| {
+                request.reply(422).with("Min-SE", SESSION_INTERVAL)
+            });
         } else if request.body.is_empty() && self.pending.take().is_some() {
             self.approve(request, self.current.clone().filter(|_| request.method() == "INVITE"), wire);
         } else if !is_sdp {
@@ -375,10 +397,16 @@ impl Dialog {
     fn approve(&mut self, request: &Message, answer: Option<String>, wire: &mut Wire) {
         let wished = request.header("Session-Expires").and_then(|value| parameter(value, "refresher"));
         let understood = request.has_option("Supported", "timer");
-        self.interval = request.number("Session-Expires").or(request.number("Min-SE")).unwrap_or(self.interval).max(SESSION_INTERVAL);
+        self.interval = request
+            .number("Session-Expires")
+            .or(request.number("Min-SE"))
+            .unwrap_or(self.interval)
+            .max(SESSION_INTERVAL);
         (self.refresher, self.refreshed) = (!understood || wished == Some("uas"), wire.now);
         let refresher = if self.refresher { "uas" } else { "uac" };
-        let response = self.response(request, 200, wire).with("Session-Expires", format_args!("{};refresher={refresher}", self.interval));
+        let response = self
+            .response(request, 200, wire)
+            .with("Session-Expires", format_args!("{};refresher={refresher}", self.interval));
         let response = if understood { response.with("Require", "timer") } else { response };
         wire.transactions.respond(response.with("Allow", ALLOW).with_sdp(answer), wire.now);
     }
@@ -392,7 +420,8 @@ impl Dialog {
 
     fn note_timer(&mut self, response: &Message, wire: &Wire) {
         self.interval = response.number("Session-Expires").unwrap_or(self.interval).max(SESSION_INTERVAL);
-        self.refresher = response.header("Session-Expires").and_then(|value| parameter(value, "refresher")) != Some("uas");
+        self.refresher =
+            response.header("Session-Expires").and_then(|value| parameter(value, "refresher")) != Some("uas");
         self.refreshed = wire.now;
     }
 
@@ -410,7 +439,13 @@ impl Dialog {
 
     fn send(&mut self, request: Message, wire: &mut Wire) {
         if request.method() == "INVITE" {
-            self.phase = Phase::Calling { invite: request.clone(), ringing: false, last_rseq: 0, answer: String::new(), cancelled: false };
+            self.phase = Phase::Calling {
+                invite: request.clone(),
+                ringing: false,
+                last_rseq: 0,
+                answer: String::new(),
+                cancelled: false,
+            };
         }
         wire.transactions.request(self.hop.clone(), request, wire.now);
     }
@@ -432,7 +467,8 @@ impl Dialog {
     }
 
     fn refreshing(&mut self, method: &str, wire: &mut Wire) -> Message {
-        let request = self.request(method, wire).with("Contact", wire.settings.contact(&self.hop, "")).with("Supported", "timer");
+        let request =
+            self.request(method, wire).with("Contact", wire.settings.contact(&self.hop, "")).with("Supported", "timer");
         request.with("Session-Expires", format_args!("{};refresher=uac", self.interval))
     }
 
@@ -442,9 +478,15 @@ impl Dialog {
     }
 
     fn numbered(&self, method: &str, cseq: u32, wire: &mut Wire) -> Message {
-        let request = Message::request(method, &self.target).with("Via", wire.settings.via(&self.hop, &wire.tokens.text()));
-        let request = self.routes.iter().fold(request.with("Max-Forwards", 70), |request, route| request.with("Route", route));
-        request.with("From", &self.local).with("To", &self.remote).with("Call-ID", &self.call_id).with("CSeq", format_args!("{cseq} {method}"))
+        let request =
+            Message::request(method, &self.target).with("Via", wire.settings.via(&self.hop, &wire.tokens.text()));
+        let request =
+            self.routes.iter().fold(request.with("Max-Forwards", 70), |request, route| request.with("Route", route));
+        request
+            .with("From", &self.local)
+            .with("To", &self.remote)
+            .with("Call-ID", &self.call_id)
+            .with("CSeq", format_args!("{cseq} {method}"))
     }
 }
 

@@ -49,12 +49,18 @@ pub struct Malformed {
 
 impl Message {
     pub fn request(method: &str, uri: &str) -> Message {
-        Message { start: Start::Request { method: method.into(), uri: uri.into() }, headers: Vec::new(), body: String::new() }
+        Message {
+            start: Start::Request { method: method.into(), uri: uri.into() },
+            headers: Vec::new(),
+            body: String::new(),
+        }
     }
 
     /// A response to this request.
     pub fn reply(&self, code: u16) -> Message {
-        let echoed = |name: &str| ["Via", "From", "To", "Call-ID", "CSeq", "Record-Route"].iter().any(|one| one.eq_ignore_ascii_case(name));
+        let echoed = |name: &str| {
+            ["Via", "From", "To", "Call-ID", "CSeq", "Record-Route"].iter().any(|one| one.eq_ignore_ascii_case(name))
+        };
         let headers = self.headers.iter().filter(|(name, _)| echoed(name)).cloned().collect();
         Message { start: Start::Response { code, phrase: phrase(code).into() }, headers, body: String::new() }
     }
@@ -154,18 +160,30 @@ impl Message {
 
     pub fn parse(bytes: &[u8]) -> Result<Message, Malformed> {
         let unanswerable = |cause: &str| Malformed { cause: cause.into(), reply: None };
-        let (head, body) = split_head(bytes.trim_ascii_start()).ok_or_else(|| unanswerable("no empty line ends the headers"))?;
+        let (head, body) =
+            split_head(bytes.trim_ascii_start()).ok_or_else(|| unanswerable("no empty line ends the headers"))?;
         let (start, headers, mut flaw) = normalise(&String::from_utf8_lossy(head));
         let (start, stand_in) = match start.splitn(3, ' ').collect::<Vec<_>>()[..] {
             ["SIP/2.0", code, ref phrase @ ..] => {
-                let code = code.parse().ok().filter(|code| (100..700).contains(code)).ok_or_else(|| unanswerable("a bad status code"))?;
+                let code = code
+                    .parse()
+                    .ok()
+                    .filter(|code| (100..700).contains(code))
+                    .ok_or_else(|| unanswerable("a bad status code"))?;
                 (Start::Response { code, phrase: phrase.concat() }, "SIP/2.0 200 OK".to_owned())
             }
-            [method, uri, version] => (Start::Request { method: method.into(), uri: uri.into() }, format!("OPTIONS sip:host {version}")),
+            [method, uri, version] => {
+                (Start::Request { method: method.into(), uri: uri.into() }, format!("OPTIONS sip:host {version}"))
+            }
             _ => return Err(unanswerable("the first line is neither a request nor a status")),
         };
         let mut message = Message { start, headers, body: String::new() };
-        let lines: String = message.headers.iter().filter(|header| !header.1.is_empty()).map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let lines: String = message
+            .headers
+            .iter()
+            .filter(|header| !header.1.is_empty())
+            .map(|(name, value)| format!("{name}: {value}\r\n"))
+            .collect();
         if let Err(error) = SipMessage::try_from(format!("{stand_in}\r\n{lines}\r\n")) {
             flaw = Some(error.to_string().chars().take(120).collect());
         }
@@ -178,18 +196,22 @@ impl Message {
         match flaw.or_else(|| message.flaw()) {
             None => Ok(message),
             Some(cause) => {
-                let answerable = message.code().is_none() && message.method() != "ACK" && message.header("Via").is_some();
+                let answerable =
+                    message.code().is_none() && message.method() != "ACK" && message.header("Via").is_some();
                 Err(Malformed { reply: answerable.then(|| Box::new(message.reply(400).with_warning(&cause))), cause })
             }
         }
     }
 
     fn flaw(&self) -> Option<String> {
-        if let Some(missing) = ["Via", "From", "To", "Call-ID", "CSeq"].iter().find(|name| self.header(name).is_none_or(str::is_empty)) {
+        if let Some(missing) =
+            ["Via", "From", "To", "Call-ID", "CSeq"].iter().find(|name| self.header(name).is_none_or(str::is_empty))
+        {
             return Some(format!("the {missing} header is missing"));
         }
         let consistent = !matches!(&self.start, Start::Request { method, .. } if method != self.method());
-        let sound = self.number("CSeq").is_some_and(|number| number < 1 << 31) && !self.method().is_empty() && consistent;
+        let sound =
+            self.number("CSeq").is_some_and(|number| number < 1 << 31) && !self.method().is_empty() && consistent;
         (!sound).then(|| "CSeq is not a number and the request's method".into())
     }
 }
@@ -213,7 +235,8 @@ pub fn frame(bytes: &[u8]) -> Result<Option<usize>, &'static str> {
     };
     let (_, headers, _) = normalise(&String::from_utf8_lossy(head));
     let length = headers.iter().find(|header| header.0.eq_ignore_ascii_case("Content-Length"));
-    let length: usize = length.map_or(Ok(0), |header| header.1.parse()).map_err(|_| "Content-Length is not a number")?;
+    let length: usize =
+        length.map_or(Ok(0), |header| header.1.parse()).map_err(|_| "Content-Length is not a number")?;
     let total = (bytes.len() - body.len()).saturating_add(length);
     if total > MAX_MESSAGE { Err(TOO_LARGE) } else { Ok((total <= bytes.len()).then_some(total)) }
 }
@@ -237,13 +260,21 @@ fn normalise(head: &str) -> (String, Vec<(String, String)>, Option<String>) {
     }
     let (mut headers, mut flaw) = (Vec::new(), None);
     for line in lines.iter().skip(1) {
-        let is_token = |name: &str| !name.is_empty() && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&c));
-        let Some((name, value)) = line.split_once(':').map(|(name, value)| (name.trim(), value.trim())).filter(|pair| is_token(pair.0)) else {
+        let is_token = |name: &str| {
+            !name.is_empty() && name.bytes().all(|c| c.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&c))
+        };
+        let Some((name, value)) =
+            line.split_once(':').map(|(name, value)| (name.trim(), value.trim())).filter(|pair| is_token(pair.0))
+        else {
             flaw = Some("a line among the headers is not a header".to_owned());
             continue;
         };
         let name = COMPACT.iter().find(|(short, _)| short.eq_ignore_ascii_case(name)).map_or(name, |(_, long)| long);
-        let values = if LISTS.iter().any(|list| list.eq_ignore_ascii_case(name)) { split_outside(value, ',') } else { vec![value] };
+        let values = if LISTS.iter().any(|list| list.eq_ignore_ascii_case(name)) {
+            split_outside(value, ',')
+        } else {
+            vec![value]
+        };
         headers.extend(values.into_iter().map(|value| (name.to_owned(), value.to_owned())));
     }
     (lines.swap_remove(0), headers, flaw)

@@ -126,10 +126,12 @@ impl Offering {
                 self.advance(shared);
             }
             Some(_) if self.agreed.as_ref() == Some(&offer) => self.active = Some(grant),
-            Some(id) => match shared.agent.with(id, |dialog, wire| dialog.can_offer().then(|| dialog.offer(&offer, wire))) {
-                Some(Some(())) => self.offered = Some(offer),
-                _ => self.retry = Some(now + FIRST_RETRY),
-            },
+            Some(id) => {
+                match shared.agent.with(id, |dialog, wire| dialog.can_offer().then(|| dialog.offer(&offer, wire))) {
+                    Some(Some(())) => self.offered = Some(offer),
+                    _ => self.retry = Some(now + FIRST_RETRY),
+                }
+            }
             None => {
                 self.dialog = shared.agent.call(&self.crossing.peer, &offer);
                 self.offered = self.dialog.as_ref().map(|_| offer);
@@ -142,7 +144,8 @@ impl Offering {
         match event {
             Event::Agreed(answer) => {
                 let Some(offer) = self.offered.take() else { return };
-                let chosen = answer.lines.iter().find(|line| matches!(line.status, Status::Acceptable | Status::Current));
+                let chosen =
+                    answer.lines.iter().find(|line| matches!(line.status, Status::Acceptable | Status::Current));
                 match chosen.and_then(|chosen| offer.lines.iter().position(|line| line.priority == chosen.priority)) {
                     Some(0) => (self.agreed, self.refusal, self.failures) = (Some(offer), None, 0),
                     Some(_) => (self.agreed, self.ceiling) = (None, Some((now + PROMOTION_RETRY, BitRate(0)))),
@@ -202,22 +205,32 @@ impl Offering {
 
     /// The topic map: the reservation first, then the same profile as best effort.
     fn describe(&self, grant: &Grant) -> Description {
-        let line = |priority| QosLine { status: Status::Desired, profile: self.writers.profile, priority, way: Way::Send };
+        let line =
+            |priority| QosLine { status: Status::Desired, profile: self.writers.profile, priority, way: Way::Send };
         let mut lines = vec![line(grant.dscp)];
         // A measured session that cannot grow keeps what it has.
         let grows = grant.measured && self.active.as_ref().is_some_and(|active| active.reserved.0 > 0);
         if grant.reserved.0 > 0 && grant.dscp != Dscp::BEST_EFFORT && !grows {
             lines.push(line(Dscp::BEST_EFFORT));
         }
-        let unchanged = self.agreed.as_ref().filter(|agreed| (agreed.bandwidth, agreed.lines[0]) == (grant.reserved, lines[0]));
-        unchanged.cloned().unwrap_or(Description { topic: self.crossing.topic.clone(), bandwidth: grant.reserved, lines })
+        let unchanged =
+            self.agreed.as_ref().filter(|agreed| (agreed.bandwidth, agreed.lines[0]) == (grant.reserved, lines[0]));
+        unchanged.cloned().unwrap_or(Description {
+            topic: self.crossing.topic.clone(),
+            bandwidth: grant.reserved,
+            lines,
+        })
     }
 
     /// The receiver may ask for other terms, and gets them if the writers meet them as they are.
     fn counter(&mut self, offer: Description, shared: &mut Shared) {
-        let met = offer.lines.iter().any(|line| line.way == Way::Recv && self.writers.profile.conflict(line.profile).is_none());
+        let met = offer
+            .lines
+            .iter()
+            .any(|line| line.way == Way::Recv && self.writers.profile.conflict(line.profile).is_none());
         let (Some(id), Some(grant)) = (&self.dialog, &self.active) else { return self.fail(None, shared) };
-        let line = QosLine { status: Status::Current, profile: self.writers.profile, priority: grant.dscp, way: Way::Send };
+        let line =
+            QosLine { status: Status::Current, profile: self.writers.profile, priority: grant.dscp, way: Way::Send };
         let current = Description { topic: self.crossing.topic.clone(), bandwidth: grant.reserved, lines: vec![line] };
         shared.agent.with(id, |dialog, wire| match met && offer.topic == current.topic {
             true => dialog.accept(&current, wire),

@@ -40,16 +40,20 @@ impl Registrar {
             return request.reply(403).with_warning("a site registers only itself");
         }
         if let Some(contact) = request.header("Contact") {
-            let wanted = parameter(contact, "expires").and_then(|seconds| seconds.parse().ok()).or(request.number("Expires"));
+            let wanted =
+                parameter(contact, "expires").and_then(|seconds| seconds.parse().ok()).or(request.number("Expires"));
             let lifetime = Duration::from_secs(wanted.unwrap_or(LONGEST).min(LONGEST).into());
             match (self.binding(&site, now).is_some(), lifetime.is_zero()) {
                 (false, false) => info!("{site} registered from {hop}"),
                 (true, true) => info!("{site} unregistered"),
                 _ => {}
             }
-            self.bindings.insert(site.clone(), Binding { hop, contact: uri_in(contact).into(), expires: now + lifetime });
+            self.bindings
+                .insert(site.clone(), Binding { hop, contact: uri_in(contact).into(), expires: now + lifetime });
         }
-        let current = self.binding(&site, now).map(|binding| format!("<{}>;expires={}", binding.contact, (binding.expires - now).as_secs()));
+        let current = self
+            .binding(&site, now)
+            .map(|binding| format!("<{}>;expires={}", binding.contact, (binding.expires - now).as_secs()));
         current.into_iter().fold(request.reply(200), |reply, contact| reply.with("Contact", contact))
     }
 
@@ -61,14 +65,24 @@ impl Registrar {
         }
     }
 
-    pub fn forward(&self, from: Hop, mut message: Message, settings: &Settings, now: Instant) -> Option<(Hop, Message)> {
+    pub fn forward(
+        &self,
+        from: Hop,
+        mut message: Message,
+        settings: &Settings,
+        now: Instant,
+    ) -> Option<(Hop, Message)> {
         if message.code().is_some() {
             message.site("To").filter(|site| settings.speaks_for(&from, site))?;
             let source = parameter(&message.remove_first("Via")?, SOURCE)?.parse().ok()?;
             return Some((self.hop_to(&source, now)?.clone(), message));
         }
-        let refuse = |code, text| (message.method() != "ACK").then(|| (from.clone(), message.reply(code).tagged("proxy").with_warning(text)));
-        let Some(source) = message.site("From").filter(|site| settings.speaks_for(&from, site) && self.binding(site, now).is_some()) else {
+        let refuse = |code, text| {
+            (message.method() != "ACK").then(|| (from.clone(), message.reply(code).tagged("proxy").with_warning(text)))
+        };
+        let Some(source) =
+            message.site("From").filter(|site| settings.speaks_for(&from, site) && self.binding(site, now).is_some())
+        else {
             return refuse(403, "the caller is not registered");
         };
         let Some(target) = site_in(message.uri()).and_then(|site| self.binding(&site, now)) else {

@@ -23,7 +23,15 @@ pub struct Registration {
 
 impl Registration {
     pub fn new(hop: Hop, tokens: &mut Tokens, now: Instant) -> Registration {
-        Registration { hop, call_id: tokens.text(), tag: tokens.text(), cseq: 0, due: Some(now), registered: None, leaving: false }
+        Registration {
+            hop,
+            call_id: tokens.text(),
+            tag: tokens.text(),
+            cseq: 0,
+            due: Some(now),
+            registered: None,
+            leaving: false,
+        }
     }
 
     /// The way to the registrar is new, and it may have forgotten us.

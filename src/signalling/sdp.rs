@@ -75,19 +75,24 @@ impl Description {
     pub fn parse(text: &str) -> Result<Description, String> {
         let (mut bandwidths, mut attributes) = (Vec::new(), Vec::new());
         for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
-            let pair = line.split_once('=').map(|(kind, value)| (kind.trim(), value.trim())).filter(|pair| pair.0.len() == 1);
-            let (kind, value) = pair.ok_or_else(|| format!("not an SDP line: {}", line.chars().take(40).collect::<String>()))?;
+            let pair =
+                line.split_once('=').map(|(kind, value)| (kind.trim(), value.trim())).filter(|pair| pair.0.len() == 1);
+            let (kind, value) =
+                pair.ok_or_else(|| format!("not an SDP line: {}", line.chars().take(40).collect::<String>()))?;
             let (name, rest) = value.split_once(':').map_or((value, ""), |(name, rest)| (name.trim(), rest.trim()));
             match (kind, name) {
                 ("b", "AS") => bandwidths.push(format!("b=AS:{rest}\r\n")),
-                ("a", "dds-topic" | "qos-dds-send" | "qos-dds-recv" | "qos-dds-sendrecv") => attributes.push(format!("a={name}:{rest}\r\n")),
+                ("a", "dds-topic" | "qos-dds-send" | "qos-dds-recv" | "qos-dds-sendrecv") => {
+                    attributes.push(format!("a={name}:{rest}\r\n"))
+                }
                 _ => {}
             }
         }
         let canonical = format!("{}\r\n{}{}", head("-", 0, 0), bandwidths.concat(), attributes.concat());
         let parsed = SessionDescription::try_from(canonical.as_str()).ok();
         let media = parsed.and_then(|mut session| session.media_descriptions.pop());
-        let media = media.filter(|media| (media.bandwidths.len(), media.attributes.len()) == (bandwidths.len(), attributes.len()));
+        let media = media
+            .filter(|media| (media.bandwidths.len(), media.attributes.len()) == (bandwidths.len(), attributes.len()));
         let media = media.ok_or("a b=AS, dds-topic or qos-dds line is malformed")?;
 
         let kilobits = media.bandwidths.iter().rfind(|line| line.bwtype == Bwtype::As).map_or(0, |line| line.bandwidth);
@@ -97,7 +102,9 @@ impl Description {
             let value = value.unwrap_or_default();
             match name.as_str() {
                 "dds-topic" => description.topic = unescape(&value).ok_or("dds-topic is not percent-encoded UTF-8")?,
-                _ if description.lines.len() == MAX_PROFILES => return Err(format!("more than {MAX_PROFILES} qos-dds lines")),
+                _ if description.lines.len() == MAX_PROFILES => {
+                    return Err(format!("more than {MAX_PROFILES} qos-dds lines"));
+                }
                 _ => description.lines.push(QosLine::parse(&value).map_err(|cause| format!("{name}: {cause}"))?),
             }
         }
@@ -108,12 +115,15 @@ impl Description {
 /// The lanes find each other by the site files, so the address and port are the placeholders of RFC 8840.
 fn head(user: &str, session: u64, version: u32) -> String {
     let placeholder = "IN IP4 0.0.0.0";
-    format!("v=0\r\no={user} {session} {version} {placeholder}\r\ns=-\r\nc={placeholder}\r\nt=0 0\r\nm=application 9 UDP/QUIC dds")
+    format!(
+        "v=0\r\no={user} {session} {version} {placeholder}\r\ns=-\r\nc={placeholder}\r\nt=0 0\r\nm=application 9 UDP/QUIC dds"
+    )
 }
 
 impl QosLine {
     fn parse(value: &str) -> Result<QosLine, &'static str> {
-        let [status, deadline_s, deadline_ns, latency_s, latency_ns, reliability, priority, way] = value.split_whitespace().collect::<Vec<_>>()[..]
+        let [status, deadline_s, deadline_ns, latency_s, latency_ns, reliability, priority, way] =
+            value.split_whitespace().collect::<Vec<_>>()[..]
         else {
             return Err("it needs status, deadline (s, ns), latency (s, ns), reliability, priority and direction");
         };
@@ -130,8 +140,15 @@ impl QosLine {
             "send-recv" | "sendrecv" => Way::SendRecv,
             _ => return Err("unknown direction"),
         };
-        let reliable = ["R", "BE"].contains(&reliability).then_some(reliability == "R").ok_or("reliability is neither R nor BE")?;
-        let profile = Profile { deadline: duration(deadline_s, deadline_ns)?, latency_budget: duration(latency_s, latency_ns)?, reliable };
+        let reliable = ["R", "BE"]
+            .contains(&reliability)
+            .then_some(reliability == "R")
+            .ok_or("reliability is neither R nor BE")?;
+        let profile = Profile {
+            deadline: duration(deadline_s, deadline_ns)?,
+            latency_budget: duration(latency_s, latency_ns)?,
+            reliable,
+        };
         let priority = priority.parse().ok().and_then(Dscp::new).ok_or("priority is not 0 to 63")?;
         Ok(QosLine { status, profile, priority, way })
     }
@@ -165,7 +182,11 @@ impl fmt::Display for QosLine {
 }
 
 fn escape(text: &str) -> String {
-    text.bytes().map(|byte| if byte.is_ascii_graphic() && byte != b'%' { char::from(byte).to_string() } else { format!("%{byte:02X}") }).collect()
+    text.bytes()
+        .map(|byte| {
+            if byte.is_ascii_graphic() && byte != b'%' { char::from(byte).to_string() } else { format!("%{byte:02X}") }
+        })
+        .collect()
 }
 
 fn unescape(text: &str) -> Option<String> {

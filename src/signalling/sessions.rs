@@ -123,8 +123,19 @@ pub struct Sessions {
 
 impl Sessions {
     pub fn new(settings: Settings, seed: [u8; 32], now: Instant) -> Sessions {
-        let shared = Shared { agent: Agent::new(settings, seed, now), commands: Vec::new(), owners: BTreeMap::new(), last_handle: 0 };
-        Sessions { shared, offerings: BTreeMap::new(), answerings: BTreeMap::new(), dialogs: BTreeMap::new(), changed: BTreeSet::new() }
+        let shared = Shared {
+            agent: Agent::new(settings, seed, now),
+            commands: Vec::new(),
+            owners: BTreeMap::new(),
+            last_handle: 0,
+        };
+        Sessions {
+            shared,
+            offerings: BTreeMap::new(),
+            answerings: BTreeMap::new(),
+            dialogs: BTreeMap::new(),
+            changed: BTreeSet::new(),
+        }
     }
 
     pub fn take_messages(&mut self) -> Vec<(Hop, Message)> {
@@ -164,7 +175,9 @@ impl Sessions {
         self.shared.agent.set_time(now);
         match (writers, self.offerings.get_mut(crossing)) {
             (Some(writers), Some(offering)) => offering.set_writers(writers, now),
-            (Some(writers), None) => _ = self.offerings.insert(crossing.clone(), Offering::new(crossing.clone(), writers, now)),
+            (Some(writers), None) => {
+                _ = self.offerings.insert(crossing.clone(), Offering::new(crossing.clone(), writers, now))
+            }
             (None, _) => _ = self.offerings.remove(crossing).map(|mut offering| offering.stop(&mut self.shared)),
         }
         self.advance(crossing);
@@ -191,7 +204,12 @@ impl Sessions {
         let Some(crossing) = self.shared.owners.get(&handle).cloned() else { return };
         match self.offerings.get_mut(&crossing).filter(|offering| offering.owns(handle)) {
             Some(offering) => offering.decided(verdict),
-            None => _ = self.answerings.get_mut(&crossing).map(|answering| answering.decided(handle, verdict, &mut self.shared)),
+            None => {
+                _ = self
+                    .answerings
+                    .get_mut(&crossing)
+                    .map(|answering| answering.decided(handle, verdict, &mut self.shared))
+            }
         }
         self.advance(&crossing);
         self.process(topics);
@@ -252,13 +270,19 @@ impl Sessions {
 
     fn process(&mut self, topics: &impl Topics) {
         while let Some((id, event)) = self.shared.agent.events.pop_front() {
-            let known = if matches!(event, Event::Ended(_)) { self.dialogs.remove(&id) } else { self.dialogs.get(&id).cloned() };
+            let known = if matches!(event, Event::Ended(_)) {
+                self.dialogs.remove(&id)
+            } else {
+                self.dialogs.get(&id).cloned()
+            };
             let crossing = match (known, &event) {
                 (Some(crossing), _) => crossing,
                 (None, Event::Offered(offer)) => {
                     let crossing = Crossing { peer: id.peer.clone(), topic: offer.topic.clone() };
                     // The caller has lost the old dialog, or it would not have opened another.
-                    if let Some(mut old) = self.answerings.insert(crossing.clone(), Answering::new(crossing.clone(), id.clone())) {
+                    if let Some(mut old) =
+                        self.answerings.insert(crossing.clone(), Answering::new(crossing.clone(), id.clone()))
+                    {
                         old.stop(&mut self.shared);
                     }
                     self.dialogs.insert(id.clone(), crossing.clone());
@@ -266,9 +290,12 @@ impl Sessions {
                 }
                 (None, _) => continue,
             };
-            if let Some(offering) = self.offerings.get_mut(&crossing).filter(|offering| offering.dialog() == Some(&id)) {
+            if let Some(offering) = self.offerings.get_mut(&crossing).filter(|offering| offering.dialog() == Some(&id))
+            {
                 offering.on_event(event, &mut self.shared);
-            } else if let Some(answering) = self.answerings.get_mut(&crossing).filter(|answering| answering.dialog() == Some(&id)) {
+            } else if let Some(answering) =
+                self.answerings.get_mut(&crossing).filter(|answering| answering.dialog() == Some(&id))
+            {
                 answering.on_event(event, topics, &mut self.shared);
                 if answering.is_finished() {
                     self.answerings.remove(&crossing);

@@ -23,7 +23,10 @@ fn key(message: &Message, method: &str) -> Key {
 pub enum Incoming {
     Request(Hop, Message),
     /// A request that times out gets a 408 of our own making.
-    Response { request: Message, response: Message },
+    Response {
+        request: Message,
+        response: Message,
+    },
     /// No PRACK or ACK came for this response of ours.
     Unacknowledged(Message),
 }
@@ -76,7 +79,8 @@ impl Transactions {
     pub fn request(&mut self, hop: Hop, request: Message, now: Instant) {
         // A gateway that proxies keeps no state, so it does not repeat what it loses further on.
         let lossless = matches!(hop, Hop::Tcp(_)) || request.site("To").is_some_and(|site| hop == Hop::Peer(site));
-        let repeat = (!lossless).then(|| Repeat::starting(now, if request.method() == "INVITE" { TIMEOUT } else { T2 }));
+        let repeat =
+            (!lossless).then(|| Repeat::starting(now, if request.method() == "INVITE" { TIMEOUT } else { T2 }));
         self.outgoing.push((hop.clone(), request.clone()));
         let client = Client { hop, request, repeat, expires: now + TIMEOUT, answered: false, ack: None };
         self.clients.insert(key(&client.request, client.request.method()), client);
@@ -160,7 +164,8 @@ impl Transactions {
         let (mut failures, outgoing) = (Vec::new(), &mut self.outgoing);
         self.clients.retain(|_, client| {
             if client.expires <= now && !client.answered {
-                failures.push(Incoming::Response { response: client.request.reply(408), request: client.request.clone() });
+                failures
+                    .push(Incoming::Response { response: client.request.reply(408), request: client.request.clone() });
             } else if client.repeat.as_mut().is_some_and(|repeat| repeat.is_due(now)) {
                 outgoing.push((client.hop.clone(), client.request.clone()));
             }

@@ -23,6 +23,8 @@ const KINDS: u32 = 7;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Greeting {
     pub site: String,
+    /// The site that it takes the other side for.
+    pub to: String,
     pub incarnation: u64,
     /// The DSCP of a lane, or none for the control lane.
     pub lane: Option<u8>,
@@ -30,15 +32,26 @@ pub struct Greeting {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Message {
-    Define { slot: u16, definition: Arc<Definition> },
-    List { definition: Option<u16>, listing: Arc<Listing> },
+    Define {
+        slot: u16,
+        definition: Arc<Definition>,
+    },
+    List {
+        definition: Option<u16>,
+        listing: Arc<Listing>,
+    },
     Withdraw(Guid),
     Complete,
     /// The side that did not dial the link asks for a lane.
     WantLane(u8),
     /// Times are microseconds on each side's own clock.
-    Ping { sent: i64 },
-    Pong { ping: i64, sent: i64 },
+    Ping {
+        sent: i64,
+    },
+    Pong {
+        ping: i64,
+        sent: i64,
+    },
 }
 
 /// A change to a catalogue.
@@ -87,7 +100,10 @@ impl Definitions {
     pub fn encode(&mut self, change: Change, into: &mut Vec<u8>) {
         let message = match change {
             Change::List(listing) => {
-                let definition = listing.definition.as_ref().filter(|one| one.information.len() + one.mapping.len() <= MAX_DEFINITION);
+                let definition = listing
+                    .definition
+                    .as_ref()
+                    .filter(|one| one.information.len() + one.mapping.len() <= MAX_DEFINITION);
                 Message::List { definition: definition.map(|definition| self.slot_for(definition, into)), listing }
             }
             Change::Withdraw(guid) => Message::Withdraw(guid),
@@ -119,9 +135,13 @@ impl Definitions {
                 None
             }
             Message::List { definition, mut listing } => {
-                let definition = definition.map(|slot| self.slots.get(&slot).cloned().context("a listing names an undefined type"));
+                let definition =
+                    definition.map(|slot| self.slots.get(&slot).cloned().context("a listing names an undefined type"));
                 Arc::make_mut(&mut listing).definition = definition.transpose()?;
-                ensure!(!listing.guid.is_writer() || listing.topics.len() == 1, "a writer is not listed under one topic");
+                ensure!(
+                    !listing.guid.is_writer() || listing.topics.len() == 1,
+                    "a writer is not listed under one topic"
+                );
                 Some(Change::List(listing))
             }
             Message::Withdraw(guid) => Some(Change::Withdraw(guid)),

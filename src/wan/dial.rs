@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow};
 use quinn::{RecvStream, SendStream};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
@@ -14,7 +14,7 @@ use tokio_rustls::{TlsConnector, TlsStream};
 use super::control::{self, Greeting};
 use super::peer::Peer;
 use super::quic::{Channel, Port};
-use super::socket::{self, Mark};
+use super::socket;
 use super::{Shared, tunnel};
 use crate::model::Dscp;
 
@@ -36,7 +36,11 @@ pub struct Greeted {
 }
 
 impl Greeted {
-    pub async fn hear(channel: Channel, (send, mut receive): (SendStream, RecvStream), dialled: bool) -> anyhow::Result<Greeted> {
+    pub async fn hear(
+        channel: Channel,
+        (send, mut receive): (SendStream, RecvStream),
+        dialled: bool,
+    ) -> anyhow::Result<Greeted> {
         let greeting = control::decode(&control::read_body(&mut receive, MAX_GREETING).await?)?;
         Ok(Greeted { channel, greeting, send, receive, dialled })
     }
@@ -53,7 +57,7 @@ impl Dialler {
     /// The first handshake that succeeds at any of the peer's addresses, which are resolved anew.
     pub async fn reach(self, tcp_too: bool) -> anyhow::Result<Channel> {
         let (mut attempts, mut failure) = (JoinSet::new(), None);
-        let wanted = self.peer.settings.borrow().addresses.clone();
+        let wanted = self.peer.addresses.borrow().clone();
         for name in &wanted {
             match timeout(ATTEMPT, name.resolve()).await.unwrap_or_else(|late| Err(late.into())) {
                 Ok(addresses) => addresses.into_iter().take(MAX_ADDRESSES).for_each(|address| {
@@ -86,13 +90,13 @@ impl Dialler {
     }
 
     async fn over_udp(self, address: SocketAddr) -> anyhow::Result<Channel> {
-        self.port.connect(address, self.control_mark(), self.peer.trust(), &self.shared).await
+        self.port.connect(address, self.shared.control_mark(), self.trust(), &self.shared).await
     }
 
     async fn through(&self, stream: TlsStream<TcpStream>, address: SocketAddr) -> anyhow::Result<Channel> {
-        let mark = self.control_mark();
+        let mark = self.shared.control_mark();
         let port = tunnel::open(stream, address, mark.clone(), &self.shared)?;
-        port.connect(address, mark, self.peer.trust(), &self.shared).await
+        port.connect(address, mark, self.trust(), &self.shared).await
     }
 
     /// A lane takes the way that the link has found.
@@ -105,28 +109,34 @@ impl Dialler {
     }
 
     pub async fn tls(&self, address: SocketAddr, protocol: Option<&[u8]>) -> anyhow::Result<TlsStream<TcpStream>> {
-        let mut config = self.shared.identity().client(self.peer.trust());
+        let mut config = self.shared.identity().client(self.trust());
         config.alpn_protocols.extend(protocol.map(<[u8]>::to_vec));
-        let stream = socket::connect(address, self.control_mark().get()).await?;
+        let stream = socket::connect(address, self.shared.control_mark().get()).await?;
         Ok(TlsConnector::from(Arc::new(config)).connect(cops_pdp::tls::any_server_name(), stream).await?.into())
     }
 
     pub async fn greet(&self, channel: Channel, lane: Option<Dscp>) -> anyhow::Result<Greeted> {
         let (mut send, receive) = channel.connection.open_bi().await?;
         send.write_all(&self.greeting(lane)).await?;
-        let greeted = timeout(ATTEMPT, Greeted::hear(channel, (send, receive), true)).await.context("it does not greet")??;
-        ensure!(greeted.greeting.site == self.peer.name.as_str(), "it calls itself {:?}", greeted.greeting.site);
-        Ok(greeted)
+        timeout(ATTEMPT, Greeted::hear(channel, (send, receive), true)).await.context("it does not greet")?
     }
 
     pub fn greeting(&self, lane: Option<Dscp>) -> Vec<u8> {
         let Shared { site, incarnation, .. } = &*self.shared;
         let mut bytes = Vec::new();
-        control::encode(&Greeting { site: site.to_string(), incarnation: *incarnation, lane: lane.map(Dscp::value) }, &mut bytes);
+        control::encode(
+            &Greeting {
+                site: site.to_string(),
+                to: self.peer.name.to_string(),
+                incarnation: *incarnation,
+                lane: lane.map(Dscp::value),
+            },
+            &mut bytes,
+        );
         bytes
     }
 
-    fn control_mark(&self) -> Mark {
-        self.shared.control_mark()
+    pub fn trust(&self) -> cops_pdp::tls::Trust {
+        self.shared.trust(Some(self.peer.name.clone()))
     }
 }

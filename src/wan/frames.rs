@@ -56,12 +56,20 @@ struct Facts {
 
 #[derive(Serialize, Deserialize)]
 enum Head {
-    Sample { facts: Facts, number: u64, arrived: i64 },
+    Sample {
+        facts: Facts,
+        number: u64,
+        arrived: i64,
+    },
     /// One of the samples of the next `Joined`.
     Past(Facts),
     /// The same, for a sample that the last history on this stream had too.
     Again(u64),
-    Joined { reader: Guid, reliable: bool, upto: u64 },
+    Joined {
+        reader: Guid,
+        reliable: bool,
+        upto: u64,
+    },
     Left(Guid),
     Alive,
 }
@@ -74,7 +82,9 @@ impl Facts {
     fn with(self, payload: Bytes) -> Result<Sample, Malformed> {
         let Facts { seq, timestamp, status, key_only, key, related } = self;
         let sound = (1..=Sample::MAX_SEQ).contains(&seq) && status < 4;
-        sound.then_some(Sample { seq, timestamp, status, key_only, key, related, payload }).ok_or(Malformed("a sample's number or state is impossible"))
+        sound
+            .then_some(Sample { seq, timestamp, status, key_only, key, related, payload })
+            .ok_or(Malformed("a sample's number or state is impossible"))
     }
 }
 
@@ -97,7 +107,10 @@ impl Encoder {
         let none = Bytes::new();
         match item {
             Item::Sample { sample, number, arrived } => {
-                self.frame(&Head::Sample { facts: Facts::of(sample), number: *number, arrived: *arrived }, &sample.payload);
+                self.frame(
+                    &Head::Sample { facts: Facts::of(sample), number: *number, arrived: *arrived },
+                    &sample.payload,
+                );
             }
             Item::Joined(joined) => {
                 for sample in &joined.samples {
@@ -109,7 +122,10 @@ impl Encoder {
                 if !joined.samples.is_empty() {
                     self.last_history = joined.samples.iter().map(|sample| sample.seq).collect();
                 }
-                self.frame(&Head::Joined { reader: joined.reader, reliable: joined.reliable, upto: joined.upto }, &none);
+                self.frame(
+                    &Head::Joined { reader: joined.reader, reliable: joined.reliable, upto: joined.upto },
+                    &none,
+                );
             }
             Item::Left(reader) => self.frame(&Head::Left(*reader), &none),
             Item::Alive => self.frame(&Head::Alive, &none),
@@ -170,9 +186,13 @@ impl Decoder {
     pub fn pop(&mut self) -> Result<Option<Item>, Malformed> {
         while let Some((head, payload)) = self.frame()? {
             let past = match head {
-                Head::Sample { facts, number, arrived } => return Ok(Some(Item::Sample { sample: facts.with(payload)?, number, arrived })),
+                Head::Sample { facts, number, arrived } => {
+                    return Ok(Some(Item::Sample { sample: facts.with(payload)?, number, arrived }));
+                }
                 Head::Past(facts) => detached(&facts.with(payload)?),
-                Head::Again(seq) => self.last_history.get(&seq).cloned().ok_or(Malformed("a history names a sample that never came"))?,
+                Head::Again(seq) => {
+                    self.last_history.get(&seq).cloned().ok_or(Malformed("a history names a sample that never came"))?
+                }
                 Head::Joined { reader, reliable, upto } => {
                     let samples = std::mem::take(&mut self.history);
                     if std::mem::take(&mut self.history_bytes) > 0 {
@@ -219,7 +239,8 @@ impl Decoder {
 
 /// A copy that can be kept without keeping its neighbours in the decoder's buffer.
 pub fn detached(sample: &Sample) -> Sample {
-    let payload = if sample.payload.len() < 256 << 10 { Bytes::copy_from_slice(&sample.payload) } else { sample.payload.clone() };
+    let payload =
+        if sample.payload.len() < 256 << 10 { Bytes::copy_from_slice(&sample.payload) } else { sample.payload.clone() };
     Sample { payload, ..*sample }
 }
 
@@ -231,17 +252,41 @@ mod tests {
     use super::*;
 
     fn sample() -> impl Strategy<Value = Sample> {
-        let related = proptest::option::of((any::<[u8; 16]>(), any::<u64>()).prop_map(|(guid, seq)| SampleId { guid: Guid(guid), seq }));
-        let facts = (1..=Sample::MAX_SEQ, any::<i64>(), 0..4u8, any::<bool>(), any::<Option<KeyHash>>(), related, 0..2 * COPIED);
-        facts.prop_map(|(seq, timestamp, status, key_only, key, related, size)| {
-            Sample { seq, timestamp, status, key_only, key, related, payload: vec![seq as u8; size].into() }
+        let related = proptest::option::of(
+            (any::<[u8; 16]>(), any::<u64>()).prop_map(|(guid, seq)| SampleId { guid: Guid(guid), seq }),
+        );
+        let facts = (
+            1..=Sample::MAX_SEQ,
+            any::<i64>(),
+            0..4u8,
+            any::<bool>(),
+            any::<Option<KeyHash>>(),
+            related,
+            0..2 * COPIED,
+        );
+        facts.prop_map(|(seq, timestamp, status, key_only, key, related, size)| Sample {
+            seq,
+            timestamp,
+            status,
+            key_only,
+            key,
+            related,
+            payload: vec![seq as u8; size].into(),
         })
     }
 
     fn item() -> impl Strategy<Value = Item> {
         prop_oneof![
-            (sample(), any::<u64>(), any::<i64>()).prop_map(|(sample, number, arrived)| Item::Sample { sample, number, arrived }),
-            (vec(sample(), 0..3), any::<u64>()).prop_map(|(samples, upto)| Item::Joined(Arc::new(Joined { samples, upto, ..Joined::default() }))),
+            (sample(), any::<u64>(), any::<i64>()).prop_map(|(sample, number, arrived)| Item::Sample {
+                sample,
+                number,
+                arrived
+            }),
+            (vec(sample(), 0..3), any::<u64>()).prop_map(|(samples, upto)| Item::Joined(Arc::new(Joined {
+                samples,
+                upto,
+                ..Joined::default()
+            }))),
             any::<[u8; 16]>().prop_map(|guid| Item::Left(Guid(guid))),
             Just(Item::Alive),
         ]

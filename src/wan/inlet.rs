@@ -23,7 +23,7 @@ use crate::model::{Guid, Sample};
 /// How long a reader that is here may take to match a mirror, and a caller's reply reader to get a mirror.
 const MATCH_DELAY: Duration = Duration::from_secs(2);
 const LOOK_EVERY: Duration = Duration::from_millis(2);
-/// A best-effort reader cannot ask for what was sent before it had discovered the mirror.
+/// A best-effort reader cannot ask for what was sent before it had discovered the mirror, or had its heartbeat.
 const DISCOVERY_DELAY: Duration = Duration::from_millis(50);
 
 /// What a hub passes a writer's items to.
@@ -81,7 +81,12 @@ impl Inlet {
 
     fn write(&self, mut sample: Sample, number: u64, arrived: i64, peer: &Peer) {
         let offset = Some(peer.clock_offset.load(Relaxed)).filter(|offset| *offset != i64::MIN);
-        self.meter.record(&mut lock(&self.trail), number, offset.map(|offset| arrived.saturating_sub(offset)), sample.payload.len());
+        self.meter.record(
+            &mut lock(&self.trail),
+            number,
+            offset.map(|offset| arrived.saturating_sub(offset)),
+            sample.payload.len(),
+        );
         self.relay.iter().for_each(|relay| relay.source.relay(&detached(&sample)));
         if let Some(mirror) = &self.mirror {
             mirror.aliases.inward(&mut sample);
@@ -96,11 +101,12 @@ pub struct Reception<'a> {
     peer: &'a Peer,
     /// The last reply reader that was waited for.
     awaited: Guid,
+    has_paused: bool,
 }
 
 impl<'a> Reception<'a> {
     pub fn new(inlet: &'a Inlet, peer: &'a Peer) -> Reception<'a> {
-        Reception { inlet, peer, awaited: Guid::default() }
+        Reception { inlet, peer, awaited: Guid::default(), has_paused: false }
     }
 
     /// Takes as long as the readers hold it back.
@@ -133,11 +139,13 @@ impl<'a> Reception<'a> {
             mirror.aliases.inward(sample);
         }
         let deadline = Instant::now() + MATCH_DELAY;
-        while mirror.writer.admit(joined.reader, &samples, joined.upto, Instant::now() >= deadline) == Admission::TooEarly {
+        while mirror.writer.admit(joined.reader, &samples, joined.upto, Instant::now() >= deadline)
+            == Admission::TooEarly
+        {
             sleep(LOOK_EVERY).await;
         }
-        if !joined.reliable {
-            sleep_until((mirror.born + DISCOVERY_DELAY).into()).await;
+        if !joined.reliable && !std::mem::replace(&mut self.has_paused, true) {
+            sleep_until((mirror.born + DISCOVERY_DELAY).max(Instant::now() + LOOK_EVERY).into()).await;
         }
     }
 

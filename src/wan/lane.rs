@@ -107,7 +107,13 @@ impl Lane {
         _ = receive.stop(if malformed.is_some() { quic::MALFORMED } else { quic::FINISHED });
     }
 
-    async fn drain(&self, send: &mut SendStream, receive: &mut RecvStream, inlet: &Inlet, peer: &Peer) -> anyhow::Result<()> {
+    async fn drain(
+        &self,
+        send: &mut SendStream,
+        receive: &mut RecvStream,
+        inlet: &Inlet,
+        peer: &Peer,
+    ) -> anyhow::Result<()> {
         send.set_priority(1)?;
         send.write_u64(inlet.id).await?;
         let (mut decoder, mut reception) = (Decoder::default(), Reception::new(inlet, peer));
@@ -139,7 +145,9 @@ impl Lane {
 
     /// They were sent before what a stream has just brought, and would count as late after it.
     fn take_waiting_datagrams(&self, peer: &Peer) {
-        while let Poll::Ready(Ok(datagram)) = pin!(self.connection().read_datagram()).poll(&mut Context::from_waker(Waker::noop())) {
+        while let Poll::Ready(Ok(datagram)) =
+            pin!(self.connection().read_datagram()).poll(&mut Context::from_waker(Waker::noop()))
+        {
             take_datagram(datagram, peer);
         }
     }

@@ -62,11 +62,11 @@ async fn called(inbox: &mut Inbox) -> Greeted {
 }
 
 async fn establish(dialler: &Dialler, inbox: &mut Inbox, complaint: &mut String) -> Greeted {
-    let (mut settings, mut pause) = (dialler.peer.settings.subscribe(), Duration::ZERO);
+    let (mut addresses, mut pause) = (dialler.peer.addresses.subscribe(), Duration::ZERO);
     loop {
         let reach = async {
             sleep(pause).await;
-            _ = settings.wait_for(|settings| !settings.addresses.is_empty()).await;
+            _ = addresses.wait_for(|addresses| !addresses.is_empty()).await;
             dialler.clone().reach(true).await
         };
         let began = Instant::now() + pause;
@@ -126,11 +126,13 @@ async fn serve(dialler: &Dialler, greeted: Greeted, inbox: &mut Inbox) -> anyhow
         send.write_all(&dialler.greeting(None)).await?;
     }
     let ((changes, unsent), (outgoing, others)) = (mpsc::channel(4 * Catalogue::MAX_ENDPOINTS), mpsc::channel(256));
-    let (incarnation, address, over_tcp, key) = (greeting.incarnation, channel.address, channel.over_tcp, channel.key());
+    let (incarnation, address, over_tcp, chain) =
+        (greeting.incarnation, channel.address, channel.over_tcp, channel.chain());
     _ = shared.events.send(Event::Up(peer.name.clone(), Link { incarnation, address, over_tcp, changes })).await;
     peer.lanes.send_replace(Some(BTreeMap::new()));
 
-    let mut link = Running { dialler, channel, dialled, incarnation, tasks: JoinSet::new(), outgoing, requested: BTreeMap::new() };
+    let mut link =
+        Running { dialler, channel, dialled, incarnation, tasks: JoinSet::new(), outgoing, requested: BTreeMap::new() };
     link.tasks.spawn(write_control(send, unsent, others));
     link.tasks.spawn(read_control(receive, dialler.clone(), link.outgoing.clone()));
     if dialled && over_tcp {
@@ -138,7 +140,7 @@ async fn serve(dialler: &Dialler, greeted: Greeted, inbox: &mut Inbox) -> anyhow
     }
     let (streams, accepted) = mpsc::channel(1);
     let mut sip = std::pin::pin!(carry_sip(dialler, dialled.then_some(address), accepted, &mut inbox.sip));
-    let (mut settings, mut pings) = (peer.settings.subscribe(), tokio::time::interval(PING_EVERY));
+    let (mut reloads, mut pings) = (peer.addresses.subscribe(), tokio::time::interval(PING_EVERY));
     loop {
         let offered = tokio::select! {
             () = &mut sip => None,
@@ -148,9 +150,7 @@ async fn serve(dialler: &Dialler, greeted: Greeted, inbox: &mut Inbox) -> anyhow
                 Note::Sip(stream) => streams.try_send(*stream).ok().and(None),
                 Note::WantLane(dscp) => link.request(dscp),
             },
-            _ = settings.wait_for(|settings| key.is_none_or(|key| !settings.fingerprints.contains(&key))) => {
-                bail!("its key is no longer in the site file")
-            }
+            _ = reloads.wait_for(|_| !dialler.trust()(&chain)) => bail!("its key is no longer trusted"),
             _ = pings.tick() => link.ping(),
         };
         match offered {
@@ -164,7 +164,10 @@ async fn serve(dialler: &Dialler, greeted: Greeted, inbox: &mut Inbox) -> anyhow
 impl Running<'_> {
     fn yields_to(&self, other: &Greeted) -> bool {
         let better = self.channel.over_tcp && !other.channel.over_tcp;
-        other.greeting.incarnation != self.incarnation || other.dialled == self.dialled || better || !self.dialler.insists()
+        other.greeting.incarnation != self.incarnation
+            || other.dialled == self.dialled
+            || better
+            || !self.dialler.insists()
     }
 
     fn fail(&self, cause: &anyhow::Error) {
@@ -179,7 +182,8 @@ impl Running<'_> {
 
     fn request(&mut self, dscp: Dscp) -> Option<Greeted> {
         let is_open = |lane: &Arc<Lane>| lane.connection().close_reason().is_none();
-        let exists = self.dialler.peer.lanes.borrow().as_ref().is_some_and(|lanes| lanes.get(&dscp).is_some_and(is_open));
+        let exists =
+            self.dialler.peer.lanes.borrow().as_ref().is_some_and(|lanes| lanes.get(&dscp).is_some_and(is_open));
         if exists || self.requested.get(&dscp).is_some_and(|at| at.elapsed() < ATTEMPT) {
             return None;
         }
@@ -194,13 +198,20 @@ impl Running<'_> {
     }
 
     async fn adopt(&mut self, mut greeted: Greeted) {
-        let Some(dscp) = greeted.greeting.lane.and_then(Dscp::new).filter(|_| greeted.greeting.incarnation == self.incarnation) else { return };
+        let Some(dscp) =
+            greeted.greeting.lane.and_then(Dscp::new).filter(|_| greeted.greeting.incarnation == self.incarnation)
+        else {
+            return;
+        };
         if !greeted.dialled && greeted.send.write_all(&self.dialler.greeting(Some(dscp))).await.is_err() {
             return;
         }
         self.requested.remove(&dscp);
         let lane = Lane::new(greeted.channel, dscp, self.dialler.shared.clone());
-        self.dialler.peer.lanes.send_modify(|lanes| _ = lanes.get_or_insert_default().insert(dscp, lane.clone()).map(|old| old.close()));
+        self.dialler
+            .peer
+            .lanes
+            .send_modify(|lanes| _ = lanes.get_or_insert_default().insert(dscp, lane.clone()).map(|old| old.close()));
         let peer = self.dialler.peer.clone();
         self.tasks.spawn(async move {
             lane.receive(peer).await;
@@ -220,7 +231,11 @@ async fn upgrade(dialler: Dialler) -> anyhow::Result<Option<Greeted>> {
     }
 }
 
-async fn write_control(mut send: SendStream, mut changes: mpsc::Receiver<Change>, mut others: mpsc::Receiver<Message>) -> anyhow::Result<Option<Greeted>> {
+async fn write_control(
+    mut send: SendStream,
+    mut changes: mpsc::Receiver<Change>,
+    mut others: mpsc::Receiver<Message>,
+) -> anyhow::Result<Option<Greeted>> {
     let (mut definitions, mut batch) = (Definitions::default(), Vec::new());
     loop {
         let mut bytes = Vec::new();
@@ -235,17 +250,20 @@ async fn write_control(mut send: SendStream, mut changes: mpsc::Receiver<Change>
     }
 }
 
-async fn read_control(mut receive: RecvStream, dialler: Dialler, outgoing: mpsc::Sender<Message>) -> anyhow::Result<Option<Greeted>> {
+async fn read_control(
+    mut receive: RecvStream,
+    dialler: Dialler,
+    outgoing: mpsc::Sender<Message>,
+) -> anyhow::Result<Option<Greeted>> {
     let Dialler { peer, shared, .. } = dialler;
     let (mut definitions, mut recent) = (Definitions::default(), VecDeque::new());
     loop {
-        let body = control::read_body(&mut receive, control::MAX_MESSAGE).await.map_err(|cause| match cause.downcast::<std::io::Error>() {
-            Ok(error) => error.downcast::<quinn::ReadError>().map_or_else(anyhow::Error::from, anyhow::Error::from),
-            Err(other) => other,
-        })?;
+        let body = control::read_body(&mut receive, control::MAX_MESSAGE).await?;
         let now = clock(Instant::now());
         match Message::decode(&body)? {
-            Some(Message::WantLane(dscp)) => _ = peer.notes.try_send(Note::WantLane(Dscp::new(dscp).context("a lane's DSCP is over 63")?)),
+            Some(Message::WantLane(dscp)) => {
+                _ = peer.notes.try_send(Note::WantLane(Dscp::new(dscp).context("a lane's DSCP is over 63")?))
+            }
             Some(Message::Ping { sent }) => _ = outgoing.try_send(Message::Pong { ping: sent, sent: now }),
             Some(Message::Pong { ping, sent }) => {
                 // As in NTP, the quickest recent round trip gives the best offset.
@@ -255,7 +273,11 @@ async fn read_control(mut receive: RecvStream, dialler: Dialler, outgoing: mpsc:
             }
             Some(message) => {
                 if let Some(change) = definitions.interpret(message)? {
-                    shared.events.send(Event::Listed(peer.name.clone(), change)).await.map_err(|_| anyhow!("shutting down"))?;
+                    shared
+                        .events
+                        .send(Event::Listed(peer.name.clone(), change))
+                        .await
+                        .map_err(|_| anyhow!("shutting down"))?;
                 }
             }
             None => {}

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use cops_pdp::tls::Fingerprint;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::{AbortHandle, JoinSet};
 use tracing::debug;
@@ -14,6 +13,7 @@ use super::dial::Greeted;
 use super::peer::Note;
 use super::quic::{self, Channel, Port};
 use super::{Shared, socket, tunnel};
+use crate::lock;
 
 /// Handshakes at once, on UDP and on TCP. One more ends the oldest, so that idle callers cannot shut peers out.
 const MAX_HANDSHAKES: usize = 128;
@@ -67,46 +67,54 @@ pub async fn on_udp(port: Port, shared: Arc<Shared>) {
             continue;
         }
         let (port, shared) = (port.clone(), shared.clone());
-        handshakes.start(incoming.remote_address(), async move { hear(port.accept(incoming, shared.control_mark()).await?, &shared).await });
+        handshakes.start(incoming.remote_address(), async move {
+            hear(port.accept(incoming, shared.control_mark()).await?, &port, &shared).await
+        });
     }
 }
 
-pub async fn on_tcp(listener: TcpListener, shared: Arc<Shared>) {
+pub async fn on_tcp(listener: TcpListener, port: Port, shared: Arc<Shared>) {
     let mut handshakes = Handshakes::new();
     loop {
         match listener.accept().await {
-            Ok((stream, from)) => handshakes.start(from, secure(stream, from, shared.clone())),
+            Ok((stream, from)) => handshakes.start(from, secure(stream, from, port.clone(), shared.clone())),
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
         }
     }
 }
 
-async fn secure(stream: TcpStream, from: SocketAddr, shared: Arc<Shared>) -> anyhow::Result<()> {
+async fn secure(stream: TcpStream, from: SocketAddr, udp: Port, shared: Arc<Shared>) -> anyhow::Result<()> {
     let mark = shared.control_mark();
     socket::tune(&stream, mark.get());
-    let mut config = shared.identity().server(shared.trusting_all_peers());
+    let mut config = shared.identity().server(shared.trust(None));
     config.alpn_protocols = vec![tunnel::PROTOCOL.to_vec(), b"sip/2".to_vec()];
     let stream = tokio_rustls::TlsAcceptor::from(Arc::new(config)).accept(stream).await?;
     let session = stream.get_ref().1;
     if session.alpn_protocol() == Some(tunnel::PROTOCOL) {
         let port = tunnel::open(stream.into(), from, mark.clone(), &shared)?;
         let incoming = port.endpoint.accept().await.context("the tunnel is empty")?;
-        return hear(port.accept(incoming, mark).await?, &shared).await;
+        return hear(port.accept(incoming, mark).await?, &udp, &shared).await;
     }
-    let peer = Fingerprint::of_peer(session.peer_certificates()).and_then(|key| shared.peer_with(key)).context("unknown key")?;
+    let roster = lock(&shared.roster);
+    let peer = roster
+        .identify(session.peer_certificates().unwrap_or_default())
+        .and_then(|name| roster.peer(&name))
+        .context("it has no link")?;
     _ = peer.notes.try_send(Note::Sip(Box::new(stream.into())));
     Ok(())
 }
 
-async fn hear(channel: Channel, shared: &Shared) -> anyhow::Result<()> {
-    let peer = channel.key().and_then(|key| shared.peer_with(key)).context("unknown key")?;
+async fn hear(channel: Channel, udp: &Port, shared: &Arc<Shared>) -> anyhow::Result<()> {
     let streams = channel.connection.accept_bi().await?;
     let greeted = Greeted::hear(channel, streams, false).await?;
-    if greeted.greeting.site != peer.name.as_str() {
-        let reason = format!("it knows this site's key under the name {}", peer.name);
-        greeted.channel.connection.close(quic::REFUSED, reason.as_bytes());
-        anyhow::bail!("{} calls itself {:?}", peer.name, greeted.greeting.site);
-    }
-    _ = peer.notes.try_send(Note::Greeted(greeted));
-    Ok(())
+    let peer = lock(&shared.roster).admit(greeted.channel.chain(), udp, shared).context("there are too many peers")?;
+    let reason = if greeted.greeting.site != peer.name.as_str() {
+        format!("it knows this site's key under the name {}", peer.name)
+    } else if greeted.greeting.to != shared.site.as_str() {
+        format!("it calls itself {}", shared.site)
+    } else {
+        return peer.notes.try_send(Note::Greeted(greeted)).ok().context("it calls too often");
+    };
+    greeted.channel.connection.close(quic::REFUSED, reason.as_bytes());
+    anyhow::bail!(reason)
 }

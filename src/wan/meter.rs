@@ -53,7 +53,9 @@ pub struct Trail {
 
 impl Meter {
     pub fn agree(&self, profile: Profile) {
-        let micros = |nanos: crate::model::Nanos| nanos.finite().map(|time| time.as_micros() as i64).filter(|micros| *micros > 0);
+        let micros = |nanos: crate::model::Nanos| {
+            nanos.finite().map(|time| time.as_micros() as i64).filter(|micros| *micros > 0)
+        };
         let mut state = lock(&self.0);
         (state.budget, state.deadline) = (micros(profile.latency_budget), micros(profile.deadline));
     }
@@ -103,7 +105,8 @@ mod tests {
         for (number, departed, now) in [(1, 0, 1000), (2, 10_000, 11_000), (2, 10_000, 12_000), (5, 40_000, 57_000)] {
             meter.record_at(&mut trail, number, Some(departed), 10, now);
         }
-        let counts = Figures { samples: 3, bytes: 30, lost: 2, over_budget: 1, missed_deadlines: 1, ..Figures::default() };
+        let counts =
+            Figures { samples: 3, bytes: 30, lost: 2, over_budget: 1, missed_deadlines: 1, ..Figures::default() };
         assert_eq!(meter.figures(), Figures { latency_us: 2000, max_latency_us: 17_000, jitter_us: 1000, ..counts });
     }
 }

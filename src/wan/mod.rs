@@ -14,19 +14,19 @@ mod peer;
 mod pump;
 mod queue;
 mod quic;
+mod roster;
 mod sip;
 mod socket;
 mod source;
 mod tunnel;
 
-use std::collections::{BTreeMap, HashMap};
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::Context;
 use cops_pdp::cops;
-use cops_pdp::tls::{Fingerprint, Identity, Trust};
+use cops_pdp::tls::{Identity, Trust};
 pub use inlet::{Inlet, Relay};
 pub use meter::{Figures, Meter};
 pub use pacing::Demand;
@@ -38,7 +38,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 
-use crate::config::{self, Site};
+use crate::config::Site;
 use crate::lock;
 use crate::model::{Dscp, Guid, SiteName};
 use crate::signalling::Hop;
@@ -78,7 +78,7 @@ struct Shared {
     site: SiteName,
     incarnation: u64,
     identity: Mutex<Identity>,
-    peers: Mutex<HashMap<Fingerprint, Arc<Peer>>>,
+    roster: Mutex<roster::Roster>,
     events: mpsc::Sender<Event>,
     /// The DSCP of the policy's control class, or [`NO_POLICY`].
     control: AtomicU8,
@@ -101,13 +101,12 @@ impl Shared {
         lock(&self.identity).clone()
     }
 
-    fn peer_with(&self, key: Fingerprint) -> Option<Arc<Peer>> {
-        lock(&self.peers).get(&key).cloned()
-    }
-
-    fn trusting_all_peers(self: &Arc<Self>) -> Trust {
+    /// Of any peer, or of `only` that one.
+    fn trust(self: &Arc<Self>, only: Option<SiteName>) -> Trust {
         let shared = self.clone();
-        Arc::new(move |key| shared.peer_with(key).is_some())
+        Arc::new(move |chain| {
+            lock(&shared.roster).identify(chain).is_some_and(|name| only.as_ref().is_none_or(|only| *only == name))
+        })
     }
 }
 
@@ -116,7 +115,6 @@ pub struct Wan {
     shared: Arc<Shared>,
     port: quic::Port,
     plain: Option<mpsc::Sender<(Hop, Message)>>,
-    peers: BTreeMap<SiteName, (Arc<Peer>, Task)>,
 }
 
 /// The gateway's port on UDP and TCP, taken but not yet served.
@@ -129,9 +127,13 @@ pub struct Sockets {
 impl Sockets {
     pub fn bind(site: &Site) -> anyhow::Result<Sockets> {
         let port = site.wan.port;
-        let advice = || format!("cannot use port {port}; stop what holds it, or choose another with <wan port=\"...\"/>");
+        let advice =
+            || format!("cannot use port {port}; stop what holds it, or choose another with <wan port=\"...\"/>");
         let (udp, tcp) = socket::bind_everywhere(port).with_context(advice)?;
-        let plain = site.sip.plain.map(|address| socket::bind(address).with_context(|| format!("cannot use {address} for <sip plain>")));
+        let plain = site
+            .sip
+            .plain
+            .map(|address| socket::bind(address).with_context(|| format!("cannot use {address} for <sip plain>")));
         Ok(Sockets { udp, tcp, plain: plain.transpose()? })
     }
 }
@@ -146,41 +148,38 @@ impl Wan {
             site: site.name.clone(),
             incarnation: u64::from_ne_bytes(crate::random()),
             identity: Mutex::new(site.identity.clone()),
-            peers: Mutex::default(),
+            roster: Mutex::default(),
             control: AtomicU8::new(NO_POLICY),
             events,
         });
         let port = quic::Port::udp(sockets.udp, &shared)?;
         let plain = sockets.plain.map(|(udp, tcp)| sip::serve_plain(udp, tcp, shared.clone())).transpose()?;
-        let mut wan = Wan { runtime: handle.clone(), shared, port, plain, peers: BTreeMap::new() };
+        let wan = Wan { runtime: handle.clone(), shared, port, plain };
         wan.configure(site);
         tokio::spawn(listen::on_udp(wan.port.clone(), wan.shared.clone()));
-        tokio::spawn(listen::on_tcp(tokio::net::TcpListener::from_std(sockets.tcp)?, wan.shared.clone()));
+        tokio::spawn(listen::on_tcp(
+            tokio::net::TcpListener::from_std(sockets.tcp)?,
+            wan.port.clone(),
+            wan.shared.clone(),
+        ));
         Ok(wan)
     }
 
     /// Takes over the key and the peers. A peer that is no longer listed, or whose key is not, is cut off.
-    pub fn configure(&mut self, site: &Site) {
+    pub fn configure(&self, site: &Site) {
+        let _entered = self.runtime.enter();
         *lock(&self.shared.identity) = site.identity.clone();
         self.port.renew_key(&self.shared);
-        self.peers.retain(|name, _| site.peers.contains_key(name));
-        for (name, settings) in &site.peers {
-            match self.peers.get(name) {
-                Some((peer, _)) => peer.configure(settings),
-                None => _ = self.peers.insert(name.clone(), self.meet(name, settings)),
-            }
-        }
-        let keys = site.peers.iter().flat_map(|(name, settings)| settings.fingerprints.iter().map(move |key| (*key, name)));
-        *lock(&self.shared.peers) = keys.map(|(key, name)| (key, self.peers[name].0.clone())).collect();
+        lock(&self.shared.roster).configure(site, &self.port, &self.shared);
     }
 
-    fn meet(&self, name: &SiteName, settings: &config::Peer) -> (Arc<Peer>, Task) {
-        let (peer, inbox) = Peer::new(name.clone(), settings.clone());
-        (peer.clone(), self.spawn(link::keep(peer, inbox, self.port.clone(), self.shared.clone())))
+    pub fn peer(&self, name: &SiteName) -> Option<Arc<Peer>> {
+        lock(&self.shared.roster).peer(name)
     }
 
-    pub fn peer(&self, name: &SiteName) -> Option<&Arc<Peer>> {
-        self.peers.get(name).map(|(peer, _)| peer)
+    /// Forgets a member of the fleet until it calls again.
+    pub fn dismiss(&self, name: &SiteName) {
+        lock(&self.shared.roster).dismiss(name);
     }
 
     pub fn set_link(&self, link: cops::Link) {
@@ -199,16 +198,12 @@ impl Wan {
 
     /// Sends what `source` queues for `peer`, as `valve` allows.
     pub fn pump(&self, writer: Guid, source: Arc<Source>, peer: Arc<Peer>, valve: &Valve) -> Task {
-        self.spawn(pump::Pump::new(writer, source, peer, valve).run())
-    }
-
-    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> Task {
-        Task(self.runtime.spawn(task).abort_handle())
+        Task(self.runtime.spawn(pump::Pump::new(writer, source, peer, valve).run()).abort_handle())
     }
 
     /// Tells the peers, so that they need not wait for a time-out.
     pub async fn close(self) {
-        drop(self.peers);
         _ = tokio::time::timeout(Duration::from_millis(200), self.port.close()).await;
+        *lock(&self.shared.roster) = roster::Roster::default();
     }
 }

@@ -30,7 +30,8 @@ pub struct Bucket {
 
 impl Bucket {
     pub fn set(&mut self, grant: &Grant) {
-        let burst = if grant.burst > 0 { grant.burst as usize } else { grant.reserved.bytes_in(DEFAULT_BURST) as usize };
+        let burst =
+            if grant.burst > 0 { grant.burst as usize } else { grant.reserved.bytes_in(DEFAULT_BURST) as usize };
         (self.rate, self.burst) = (grant.reserved, wire_cost(burst.max(2 * PACKET)));
     }
 

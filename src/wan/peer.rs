@@ -1,11 +1,10 @@
-//! What outlives a link: a peer's settings, inlets and clock, and the way to its current lanes.
+//! What outlives a link: a peer's addresses, inlets and clock, and the way to its current lanes.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 use std::time::Duration;
 
-use cops_pdp::tls::Trust;
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
 use tokio_rustls::TlsStream;
@@ -13,7 +12,7 @@ use tokio_rustls::TlsStream;
 use super::dial::Greeted;
 use super::inlet::Inlet;
 use super::lane::Lane;
-use crate::config;
+use crate::config::Address;
 use crate::model::{Dscp, Guid, SiteName};
 use crate::signalling::message::Message;
 
@@ -34,7 +33,8 @@ pub struct Inbox {
 
 pub struct Peer {
     pub name: SiteName,
-    pub(super) settings: watch::Sender<config::Peer>,
+    /// Sent anew with every reload.
+    pub(super) addresses: watch::Sender<Vec<Address>>,
     pub(super) notes: mpsc::Sender<Note>,
     /// None while the link is down.
     pub(super) lanes: watch::Sender<Option<BTreeMap<Dscp, Arc<Lane>>>>,
@@ -45,20 +45,11 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub(super) fn new(name: SiteName, settings: config::Peer) -> (Arc<Peer>, Inbox) {
+    pub(super) fn new(name: SiteName) -> (Arc<Peer>, Inbox) {
         let ((notes, noted), (sip, unsent)) = (mpsc::channel(128), mpsc::channel(SIP_QUEUE));
-        let (settings, lanes, inlets) = (watch::Sender::new(settings), watch::Sender::default(), watch::Sender::default());
-        let peer = Peer { name, settings, notes, lanes, inlets, clock_offset: AtomicI64::new(i64::MIN), sip };
+        let (addresses, lanes, inlets) = Default::default();
+        let peer = Peer { name, addresses, notes, lanes, inlets, clock_offset: AtomicI64::new(i64::MIN), sip };
         (Arc::new(peer), Inbox { notes: noted, sip: unsent })
-    }
-
-    pub(super) fn configure(&self, settings: &config::Peer) {
-        self.settings.send_if_modified(|old| std::mem::replace(old, settings.clone()) != *settings);
-    }
-
-    pub(super) fn trust(&self) -> Trust {
-        let keys = self.settings.borrow().fingerprints.clone();
-        Arc::new(move |key| keys.contains(&key))
     }
 
     pub(super) fn send_sip(&self, message: Message) {
@@ -80,7 +71,8 @@ impl Peer {
     pub(super) async fn lane(&self, dscp: Dscp) -> Arc<Lane> {
         let mut lanes = self.lanes.subscribe();
         loop {
-            let found = lanes.wait_for(Option::is_some).await.ok().and_then(|lanes| lanes.as_ref()?.get(&dscp).cloned());
+            let found =
+                lanes.wait_for(Option::is_some).await.ok().and_then(|lanes| lanes.as_ref()?.get(&dscp).cloned());
             if let Some(lane) = found.filter(|lane| lane.connection().close_reason().is_none()) {
                 return lane;
             }

@@ -70,7 +70,14 @@ impl Drop for Abandoned {
 
 impl Pump {
     pub fn new(writer: Guid, source: Arc<Source>, peer: Arc<Peer>, valve: &Valve) -> Pump {
-        Pump { writer, source, peer, lane: valve.lane.subscribe(), bucket: valve.bucket.clone(), unacknowledged: Mutex::default() }
+        Pump {
+            writer,
+            source,
+            peer,
+            lane: valve.lane.subscribe(),
+            bucket: valve.bucket.clone(),
+            unacknowledged: Mutex::default(),
+        }
     }
 
     pub async fn run(self) {
@@ -126,7 +133,13 @@ impl Pump {
         }
     }
 
-    async fn send(&self, lane: &Lane, send: &mut SendStream, mut encoder: Encoder, mut acknowledged: watch::Receiver<u64>) -> anyhow::Result<()> {
+    async fn send(
+        &self,
+        lane: &Lane,
+        send: &mut SendStream,
+        mut encoder: Encoder,
+        mut acknowledged: watch::Receiver<u64>,
+    ) -> anyhow::Result<()> {
         let (mut batch, mut written, mut window) = (Vec::new(), 0u64, LEAST_WINDOW);
         loop {
             while written.saturating_sub(*acknowledged.borrow_and_update()) >= window {

@@ -165,7 +165,11 @@ impl Queue {
         let (position, weight) = (self.advance(), samples.iter().map(Sample::weight).sum::<usize>());
         if !self.discarding {
             self.offered += weight as u64;
-            self.items.insert(position, weight + 256, Item::Joined(Arc::new(Joined { reader, reliable, upto, samples })));
+            self.items.insert(
+                position,
+                weight + 256,
+                Item::Joined(Arc::new(Joined { reader, reliable, upto, samples })),
+            );
         }
         self.members.insert(reader, Member { subscriber: subscriber.clone(), position });
         self.count_members();
@@ -198,7 +202,9 @@ impl Queue {
             _ => None,
         });
         let (upto, mut durable) = (first.unwrap_or(self.last_seq), Vec::new());
-        for Member { subscriber, position } in self.members.values_mut().filter(|one| only.is_none_or(|only| only == one.subscriber.reader)) {
+        for Member { subscriber, position } in
+            self.members.values_mut().filter(|one| only.is_none_or(|only| only == one.subscriber.reader))
+        {
             let Subscriber { reader, reliable, wants_history, .. } = *subscriber;
             match (self.items.contains(*position), wants_history) {
                 (true, _) => {}
@@ -206,7 +212,11 @@ impl Queue {
                 (false, false) => {
                     self.next_urgent = self.next_urgent.saturating_sub(1);
                     *position = self.next_urgent;
-                    self.items.insert(*position, 256, Item::Joined(Arc::new(Joined { reader, reliable, upto, samples: Vec::new() })));
+                    self.items.insert(
+                        *position,
+                        256,
+                        Item::Joined(Arc::new(Joined { reader, reliable, upto, samples: Vec::new() })),
+                    );
                 }
             }
         }
@@ -216,7 +226,8 @@ impl Queue {
     /// Moves about `bytes` into `batch`. If `max-rate` holds something back, returns until when.
     pub fn take(&mut self, bytes: usize, now: i64, batch: &mut Vec<Item>) -> Option<i64> {
         let floor = self.items.bytes().saturating_sub(bytes);
-        while let Some((position, is_sample)) = self.items.oldest().map(|(at, item)| (at, matches!(item, Item::Sample { .. })))
+        while let Some((position, is_sample)) =
+            self.items.oldest().map(|(at, item)| (at, matches!(item, Item::Sample { .. })))
             && (self.items.bytes() > floor || batch.is_empty())
         {
             if self.period > 0 && is_sample && position >= self.released {
@@ -224,9 +235,14 @@ impl Queue {
                     return Some(self.next_period);
                 }
                 let on_time = now < self.next_period.saturating_add(self.period / 2);
-                (self.released, self.next_period) = (self.next_position, if on_time { self.next_period } else { now } + self.period);
+                (self.released, self.next_period) =
+                    (self.next_position, if on_time { self.next_period } else { now } + self.period);
             }
-            batch.extend(self.items.pop_oldest().filter(|item| !matches!(item, Item::Sample { arrived, .. } if now - arrived > self.lifespan)));
+            batch.extend(
+                self.items
+                    .pop_oldest()
+                    .filter(|item| !matches!(item, Item::Sample { arrived, .. } if now - arrived > self.lifespan)),
+            );
             self.busy |= !batch.is_empty();
         }
         None
@@ -245,7 +261,10 @@ impl Queue {
     }
 
     pub fn load(&mut self, now: i64) -> Load {
-        Load { offered: std::mem::take(&mut self.offered), is_behind: self.period == 0 && self.flowing && self.is_behind(now) }
+        Load {
+            offered: std::mem::take(&mut self.offered),
+            is_behind: self.period == 0 && self.flowing && self.is_behind(now),
+        }
     }
 
     fn is_behind(&self, now: i64) -> bool {
@@ -257,7 +276,9 @@ impl Queue {
     }
 
     fn oldest_sample(&self) -> Option<(u64, i64)> {
-        self.items.from(0).find_map(|(position, item)| if let Item::Sample { arrived, .. } = item { Some((position, *arrived)) } else { None })
+        self.items.from(0).find_map(|(position, item)| {
+            if let Item::Sample { arrived, .. } = item { Some((position, *arrived)) } else { None }
+        })
     }
 
     fn advance(&mut self) -> u64 {

@@ -5,10 +5,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cops_pdp::tls::{Fingerprint, Trust};
+use cops_pdp::tls::{Chain, Trust};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use quinn::{AsyncUdpSocket, Connection, Endpoint, EndpointConfig, TransportConfig, VarInt};
-use rustls::pki_types::CertificateDer;
 
 use super::Shared;
 use super::socket::{Mark, Socket};
@@ -40,9 +39,11 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub fn key(&self) -> Option<Fingerprint> {
-        let chain = self.connection.peer_identity()?.downcast::<Vec<CertificateDer>>().ok()?;
-        Fingerprint::of_peer(Some(&chain))
+    pub fn chain(&self) -> Chain {
+        self.connection
+            .peer_identity()
+            .and_then(|identity| identity.downcast().ok())
+            .map_or(Chain::new(), |chain| *chain)
     }
 }
 
@@ -68,7 +69,10 @@ impl Port {
         // With keys that outlive the process, a restarted gateway can tell its peers at once that their
         // connections are gone (RFC 9000 section 10.3).
         let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, shared.identity().secret());
-        let seed = ring::hmac::sign(&key, b"connection ids").as_ref().iter().fold(0, |seed: u64, byte| seed << 8 | u64::from(*byte));
+        let seed = ring::hmac::sign(&key, b"connection ids")
+            .as_ref()
+            .iter()
+            .fold(0, |seed: u64, byte| seed << 8 | u64::from(*byte));
         let mut config = EndpointConfig::new(Arc::new(key));
         config.cid_generator(move || Box::new(quinn_proto::HashedConnectionIdGenerator::from_key(seed)));
         let endpoint = Endpoint::new_with_abstract_socket(config, None, socket, Arc::new(quinn::TokioRuntime))?;
@@ -78,7 +82,7 @@ impl Port {
     }
 
     pub(super) fn renew_key(&self, shared: &Arc<Shared>) {
-        let mut tls = shared.identity().server(shared.trusting_all_peers());
+        let mut tls = shared.identity().server(shared.trust(None));
         tls.alpn_protocols = vec![PROTOCOL.to_vec()];
         let crypto = QuicServerConfig::try_from(tls).expect("ring has QUIC's initial cipher");
         let mut config = quinn::ServerConfig::with_crypto(Arc::new(crypto));
@@ -90,7 +94,13 @@ impl Port {
         self.udp.iter().for_each(|socket| socket.set_rate(link));
     }
 
-    pub(super) async fn connect(&self, address: SocketAddr, mark: Mark, trust: Trust, shared: &Shared) -> anyhow::Result<Channel> {
+    pub(super) async fn connect(
+        &self,
+        address: SocketAddr,
+        mark: Mark,
+        trust: Trust,
+        shared: &Shared,
+    ) -> anyhow::Result<Channel> {
         let mut tls = shared.identity().client(trust);
         tls.alpn_protocols = vec![PROTOCOL.to_vec()];
         let mut config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls)?));
@@ -131,7 +141,9 @@ fn transport() -> Arc<TransportConfig> {
 pub fn explain(error: &anyhow::Error) -> String {
     use quinn::ConnectionError::*;
     let is_alert = |code: quinn::TransportErrorCode| (0x100..0x200).contains(&u64::from(code));
-    match error.chain().find_map(|cause| cause.downcast_ref()) {
+    // An I/O error hides what it wraps from the chain.
+    let wrapped = error.downcast_ref::<io::Error>().and_then(|error| error.get_ref()?.source());
+    match error.chain().chain(wrapped).find_map(|cause| cause.downcast_ref()) {
         Some(TimedOut) => format!("silent for {} s", SILENCE.as_secs()),
         Some(Reset) => "it has restarted".into(),
         Some(ApplicationClosed(close)) => cops_pdp::logging::printable(&String::from_utf8_lossy(&close.reason)),

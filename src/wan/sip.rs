@@ -32,7 +32,13 @@ async fn deliver(bytes: &[u8], hop: &Hop, shared: &Shared) -> Option<Message> {
 }
 
 /// Moves messages both ways until the connection fails. `socket` is its socket, which follows the control class.
-pub async fn exchange(stream: impl AsyncRead + AsyncWrite, socket: Option<OwnedFd>, hop: Hop, unsent: &mut mpsc::Receiver<Message>, shared: &Shared) {
+pub async fn exchange(
+    stream: impl AsyncRead + AsyncWrite,
+    socket: Option<OwnedFd>,
+    hop: Hop,
+    unsent: &mut mpsc::Receiver<Message>,
+    shared: &Shared,
+) {
     let (mut reader, mut writer) = tokio::io::split(stream);
     let (complaints, mut complained) = mpsc::channel(16);
     let receive = async {
@@ -67,7 +73,11 @@ pub async fn exchange(stream: impl AsyncRead + AsyncWrite, socket: Option<OwnedF
 }
 
 /// Returns the queue of what is to be sent.
-pub fn serve_plain(udp: std::net::UdpSocket, tcp: std::net::TcpListener, shared: Arc<Shared>) -> io::Result<mpsc::Sender<(Hop, Message)>> {
+pub fn serve_plain(
+    udp: std::net::UdpSocket,
+    tcp: std::net::TcpListener,
+    shared: Arc<Shared>,
+) -> io::Result<mpsc::Sender<(Hop, Message)>> {
     let (udp, tcp) = (UdpSocket::from_std(udp)?, TcpListener::from_std(tcp)?);
     let (queue, mut unsent) = mpsc::channel::<(Hop, Message)>(SIP_QUEUE);
     tokio::spawn(async move {
@@ -108,7 +118,9 @@ impl Connections {
             let ((queue, mut unsent), shared) = (mpsc::channel(4096), self.shared.clone());
             self.tasks.spawn(async move {
                 let dscp = shared.control_dscp().unwrap_or_default();
-                if let Ok(stream) = if let Some(stream) = accepted { Ok(stream) } else { socket::connect(far, dscp).await } {
+                if let Ok(stream) =
+                    if let Some(stream) = accepted { Ok(stream) } else { socket::connect(far, dscp).await }
+                {
                     socket::tune(&stream, dscp);
                     let socket = stream.as_fd().try_clone_to_owned().ok();
                     exchange(stream, socket, Hop::Tcp(far), &mut unsent, &shared).await;

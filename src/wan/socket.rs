@@ -74,9 +74,14 @@ pub struct Socket {
 impl Socket {
     pub fn new(socket: UdpSocket) -> io::Result<Socket> {
         let state = UdpSocketState::new((&socket).into())?;
-        setsockopt(&socket, sockopt::SndBufForce, &BUFFER).or_else(|_| setsockopt(&socket, sockopt::SndBuf, &BUFFER))?;
-        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER).or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER))?;
-        #[allow(deprecated, reason = "it is unsound only for a value that can swap its descriptor, which a socket cannot")]
+        setsockopt(&socket, sockopt::SndBufForce, &BUFFER)
+            .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &BUFFER))?;
+        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER)
+            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER))?;
+        #[allow(
+            deprecated,
+            reason = "it is unsound only for a value that can swap its descriptor, which a socket cannot"
+        )]
         let socket = AsyncFd::with_interest(socket, Interest::READABLE)?;
         Ok(Socket { socket, state, batch: AtomicUsize::new(usize::MAX), batches_fail: AtomicBool::new(false) })
     }
@@ -103,7 +108,8 @@ impl AsyncUdpSocket for Socket {
         let (v4, v6);
         match transmit.src_ip.map(|address| address.to_canonical()) {
             Some(IpAddr::V4(address)) => {
-                let (any, ours) = (libc::in_addr { s_addr: 0 }, libc::in_addr { s_addr: u32::from_ne_bytes(address.octets()) });
+                let (any, ours) =
+                    (libc::in_addr { s_addr: 0 }, libc::in_addr { s_addr: u32::from_ne_bytes(address.octets()) });
                 v4 = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: ours, ipi_addr: any };
                 controls.push(ControlMessage::Ipv4PacketInfo(&v4));
             }
@@ -122,7 +128,12 @@ impl AsyncUdpSocket for Socket {
         Ok(())
     }
 
-    fn poll_recv(&self, context: &mut Context, buffers: &mut [IoSliceMut<'_>], meta: &mut [RecvMeta]) -> Poll<io::Result<usize>> {
+    fn poll_recv(
+        &self,
+        context: &mut Context,
+        buffers: &mut [IoSliceMut<'_>],
+        meta: &mut [RecvMeta],
+    ) -> Poll<io::Result<usize>> {
         loop {
             let mut readable = ready!(self.socket.poll_read_ready(context))?;
             if let Ok(Ok(count)) = readable.try_io(|socket| self.state.recv(socket.get_ref().into(), buffers, meta)) {

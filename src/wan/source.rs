@@ -96,7 +96,11 @@ impl Source {
     /// With `is_gone`, the reader itself has left, and not the writer or the match. Without a peer, at any.
     pub fn leave(&self, peer: Option<&SiteName>, reader: Guid, is_gone: bool) {
         let mut state = lock(&self.state);
-        for (_, queue) in state.queues.iter_mut().filter(|(name, queue)| peer.is_none_or(|peer| peer == *name) && queue.serves(reader)) {
+        for (_, queue) in state
+            .queues
+            .iter_mut()
+            .filter(|(name, queue)| peer.is_none_or(|peer| peer == *name) && queue.serves(reader))
+        {
             queue.leave(reader, is_gone);
             queue.waker.take().into_iter().for_each(Waker::wake);
         }
@@ -120,8 +124,8 @@ impl Source {
         state
     }
 
-    pub fn end(&self) {
-        lock(&self.state).ended = true;
+    pub fn set_ending(&self, ending: bool) {
+        lock(&self.state).ended = ending;
     }
 
     /// Whether `peer` has yet to acknowledge something.
@@ -161,12 +165,22 @@ impl Source {
 
     /// False if this is not the inlet that earlier items went to.
     pub(super) fn reaches(&self, peer: &SiteName, inlet: u64) -> bool {
-        let renewed = self.with(peer, |queue| queue.inlet.replace(inlet).filter(|old| *old != inlet).map(|_| queue.restart(None)));
-        renewed.flatten().map(|readers| readers.into_iter().for_each(|reader| (self.notify)(Notice::Renew(reader)))).is_none()
+        let renewed = self
+            .with(peer, |queue| queue.inlet.replace(inlet).filter(|old| *old != inlet).map(|_| queue.restart(None)));
+        renewed
+            .flatten()
+            .map(|readers| readers.into_iter().for_each(|reader| (self.notify)(Notice::Renew(reader))))
+            .is_none()
     }
 
     /// Fills `batch`, or arranges to be woken. Returns whether the items may be lost, and when to ask again.
-    pub(super) fn take(&self, context: &Context<'_>, peer: &SiteName, bytes: usize, batch: &mut Vec<Item>) -> (bool, Option<i64>) {
+    pub(super) fn take(
+        &self,
+        context: &Context<'_>,
+        peer: &SiteName,
+        bytes: usize,
+        batch: &mut Vec<Item>,
+    ) -> (bool, Option<i64>) {
         let taken = self.with(peer, |queue| {
             let again = queue.take(bytes, clock(Instant::now()), batch);
             queue.waker = batch.is_empty().then(|| context.waker().clone());

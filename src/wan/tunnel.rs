@@ -14,9 +14,9 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use tokio_rustls::TlsStream;
 
+use super::Shared;
 use super::quic::Port;
 use super::socket::{self, Mark};
-use super::Shared;
 use crate::lock;
 
 /// The ALPN name that tells a tunnel from SIP.
@@ -54,7 +54,12 @@ async fn receive(reader: impl AsyncReadExt + Unpin, received: mpsc::Sender<Vec<u
     }
 }
 
-async fn send(mut writer: impl AsyncWriteExt + Unpin, mut unsent: mpsc::Receiver<Vec<u8>>, socket: OwnedFd, mark: Mark) -> io::Result<()> {
+async fn send(
+    mut writer: impl AsyncWriteExt + Unpin,
+    mut unsent: mpsc::Receiver<Vec<u8>>,
+    socket: OwnedFd,
+    mark: Mark,
+) -> io::Result<()> {
     let (mut packets, mut marked) = (Vec::new(), None);
     while unsent.recv_many(&mut packets, 12).await > 0 {
         if marked.replace(mark.get()) != marked {
@@ -76,7 +81,12 @@ impl AsyncUdpSocket for Tunnel {
         Ok(())
     }
 
-    fn poll_recv(&self, context: &mut Context, buffers: &mut [IoSliceMut<'_>], meta: &mut [RecvMeta]) -> Poll<io::Result<usize>> {
+    fn poll_recv(
+        &self,
+        context: &mut Context,
+        buffers: &mut [IoSliceMut<'_>],
+        meta: &mut [RecvMeta],
+    ) -> Poll<io::Result<usize>> {
         // After the end of the TCP connection, the lane times out as it would on UDP.
         let Some(packet) = ready!(lock(&self.incoming).poll_recv(context)) else { return Poll::Pending };
         let len = packet.len().min(buffers[0].len());

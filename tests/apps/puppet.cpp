@@ -52,6 +52,12 @@ template <typename Qos> static Qos configured(Qos qos, std::istream &words) {
   return qos;
 }
 
+template <typename Group> static void move(Group *group, const std::string &partition) {
+  auto qos = group->get_qos();
+  qos.partition().push_back(partition.c_str());
+  group->set_qos(qos);
+}
+
 int main(int count, char **arguments) {
   // Hosts in namespaces share memory, which would bypass the network.
   DomainParticipantQos udp_only;
@@ -95,10 +101,7 @@ int main(int count, char **arguments) {
     } else if (command == "delete") {
       self.writer ? self.publisher->delete_datawriter(self.writer) : self.subscriber->delete_datareader(self.reader);
     } else if (command == "move") {
-      PublisherQos qos = self.publisher->get_qos();
-      qos.partition().clear();
-      qos.partition().push_back(subject.c_str());
-      self.publisher->set_qos(qos);
+      self.writer ? move(self.publisher, subject) : move(self.subscriber, subject);
     } else if (command == "matches") {
       PublicationMatchedStatus readers;
       SubscriptionMatchedStatus writers;

@@ -3,9 +3,9 @@
 puppet.c and puppet.cpp know the same commands as far as `delete`. Usage: puppet.py DOMAIN
 """
 
+import select
 import sys
 import threading
-import time
 from dataclasses import dataclass
 
 from cyclonedds.builtin import (
@@ -113,6 +113,8 @@ class Puppet:
 
     def _create(self, group, make, name, topic, words):
         options = {"blocking": "20000", "depth": "all", "autodispose": "no", **parse(words)}
+        if "lossy" in options:
+            del options["blocking"]
         self.kinds[name] = TYPES[options.pop("type", "track")]
         if unknown := set(options) - {*POLICIES, *GROUP_POLICIES, *TOPIC_POLICIES}:
             raise KeyError(unknown)
@@ -191,7 +193,7 @@ class Puppet:
                         self.flooded[name] = seq
                     except DDSException:
                         self.flooded[name + " blocked"] = 1
-                time.sleep(float(pause) / 1000)
+                select.select([], [], [], float(pause) / 1000)  # time.sleep fails under libfaketime
 
         self.flooded[name] = -1
         threading.Thread(target=run, daemon=True).start()
@@ -201,6 +203,9 @@ class Puppet:
 
     def blocked(self, name):
         return self.flooded.get(name + " blocked", 0)
+
+    def assert_liveliness(self):
+        self.participant._dll_handle.dds_assert_liveliness(self.participant._ref)  # the binding has no method for it
 
     def acknowledged(self, name):
         return int(self.endpoints[name].wait_for_acks(milliseconds(5000)))
@@ -214,7 +219,9 @@ class Puppet:
     def _announced(self, kind):
         if kind not in self.builtin:
             self.builtin[kind] = BuiltinDataReader(self.participant, kind)
-        alive = [one for one in self.builtin[kind].read(N=1000) if one.sample_info.instance_state == InstanceState.Alive]
+        alive = [
+            one for one in self.builtin[kind].read(N=1000) if one.sample_info.instance_state == InstanceState.Alive
+        ]
         return [one for one in alive if getattr(one, "participant_key", None) != self.participant.guid]
 
     def _endpoints_of(self, topic):
@@ -231,6 +238,11 @@ class Puppet:
             return "/".join(policy.data.decode() if policy else "" for policy in policies)
 
         return " ".join(sorted(map(data, self._endpoints_of(topic))))
+
+    def policies(self, topic):
+        """Those that others' endpoints announce. A mirror has a property of its own."""
+        announced = (repr(policy) for one in self._endpoints_of(topic) for policy in one.qos)
+        return " ".join(policy for policy in announced if "Property" not in policy)
 
     def fields(self, topic):
         for one in self._endpoints_of(topic):

@@ -122,7 +122,9 @@ class Puppet:
         return f"{({4: 'succeeded', 5: 'canceled'})[outcome.status]} {list(outcome.result.sequence)}"
 
     def nodes(self):
-        return " ".join(sorted(f"{space.rstrip('/')}/{name}" for name, space in self.node.get_node_names_and_namespaces()))
+        return " ".join(
+            sorted(f"{space.rstrip('/')}/{name}" for name, space in self.node.get_node_names_and_namespaces())
+        )
 
     def offers(self, namespace, node):
         """A node's topics and services, without those that every node has."""
@@ -141,3 +143,6 @@ if __name__ == "__main__":
         command, *arguments = line.split()
         answer = getattr(puppet, command)(*arguments)
         print("=", "" if answer is None else answer, flush=True)
+    executor.shutdown()
+    puppet.node.destroy_node()
+    rclpy.shutdown()

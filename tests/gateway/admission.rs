@@ -15,16 +15,25 @@ pub fn policy(rules: &str) -> String {
 }
 
 pub fn holds(class: &str, reserved: u64) -> impl Fn(&Session) -> bool {
-    move |session| session.state == "established" && session.class.as_deref() == Some(class) && session.reserved_bps == reserved
+    move |session| {
+        session.state == "established" && session.class.as_deref() == Some(class) && session.reserved_bps == reserved
+    }
 }
 
 pub fn explains(state: &str, reason: &str) -> impl Fn(&Session) -> bool {
-    move |session| session.state == state && session.reserved_bps == 0 && session.reason.as_ref().is_some_and(|given| given.contains(reason))
+    move |session| {
+        session.state == state
+            && session.reserved_bps == 0
+            && session.reason.as_ref().is_some_and(|given| given.contains(reason))
+    }
 }
 
 /// The bytes that the kernel has sent in the class with this DSCP.
 pub fn sent(host: &netns_testbed::Host, dscp: u8) -> u64 {
-    let shown = host.run(&format!("tc -statistics class show dev wan0 classid {}", cops_pdp::tc::class_id(dscp.to_string().parse().unwrap())));
+    let shown = host.run(&format!(
+        "tc -statistics class show dev wan0 classid {}",
+        cops_pdp::tc::class_id(dscp.to_string().parse().unwrap())
+    ));
     shown.unwrap().split("Sent ").nth(1).and_then(|rest| rest.split(' ').next()?.parse().ok()).unwrap_or(0)
 }
 
@@ -67,9 +76,14 @@ fn a_full_class_downgrades_or_rejects_and_an_important_session_preempts_until_it
 #[test]
 fn a_reload_moves_a_reliable_topic_between_lanes_without_loss_and_a_wrong_file_changes_nothing() {
     with_sites(2, |rig| {
-        let within = |class: &str| policy(&format!(r#"<rule transport-priority="46" class="{class}" bandwidth="2mbit"/>"#));
+        let within =
+            |class: &str| policy(&format!(r#"<rule transport-priority="46" class="{class}" bandwidth="2mbit"/>"#));
         rig.set_policy(&within("gold"))?;
-        rig.sites[1].impair(netns_testbed::Impairment { delay: std::time::Duration::from_millis(15), loss: 0.01, seed: 1 })?;
+        rig.sites[1].impair(netns_testbed::Impairment {
+            delay: std::time::Duration::from_millis(15),
+            loss: 0.01,
+            seed: 1,
+        })?;
         let [mut a, mut b] = start(rig)?;
         connect(&mut a, &mut b, "t", "priority=46");
         a.tell("flood t 1 2000 300 2");
@@ -77,7 +91,9 @@ fn a_reload_moves_a_reliable_topic_between_lanes_without_loss_and_a_wrong_file_c
             reload(rig, &within(class))?;
             let before = sent(&rig.sites[0].host, dscp);
             rig.sites[1].wait_for_session("t", |session| session.dscp == dscp)?;
-            eventually("the class to be used", || sent(&rig.sites[0].host, dscp) > before + 5000 || a.ask("written t") == "2000");
+            eventually("the class to be used", || {
+                sent(&rig.sites[0].host, dscp) > before + 5000 || a.ask("written t") == "2000"
+            });
         }
         reload(rig, &within("platinum"))?;
         logs(&rig.sites[0], "policy.xml:3: unknown class `platinum`");
@@ -162,7 +178,11 @@ fn traffic_that_merely_carries_a_dscp_is_best_effort_unless_its_class_trusts_it(
             let (socket, before) = (host.enter(|| UdpSocket::bind(from))?, [0, 10].map(|dscp| sent(host, dscp)));
             for dscp in [46, 10].repeat(5) {
                 let options = socket2::SockRef::from(&socket);
-                if from.starts_with('[') { options.set_tclass_v6(dscp << 2)? } else { options.set_tos_v4(dscp << 2)? }
+                if from.starts_with('[') {
+                    options.set_tclass_v6(dscp << 2)?
+                } else {
+                    options.set_tos_v4(dscp << 2)?
+                }
                 socket.send_to(&[0; 1000], to)?;
             }
             eventually("both to be sent", || sent(host, 0) >= before[0] + 5000 && sent(host, 10) >= before[1] + 5000);
@@ -182,7 +202,10 @@ fn without_a_policy_the_transport_priority_is_the_dscp_on_the_wire() {
         connect(&mut a, &mut b, "t", "priority=34");
         cross(&mut a, &mut b, "t", 1, 500);
         let counted = rig.wan.host.run("nft list chain netdev t c")?;
-        assert!(counted.split("bytes ").nth(1).and_then(|rest| rest.split_whitespace().next()).unwrap().parse::<u32>()? > 50_000);
+        assert!(
+            counted.split("bytes ").nth(1).and_then(|rest| rest.split_whitespace().next()).unwrap().parse::<u32>()?
+                > 50_000
+        );
         assert!(!rig.sites[0].host.run("tc qdisc show dev wan0")?.contains("htb"));
         Ok(())
     });

@@ -21,8 +21,14 @@ struct Endpoint {
 impl Endpoint {
     fn meets(&self, other: &Endpoint) -> bool {
         let (writer, reader) = if self.writes { (self, other) } else { (other, self) };
-        let shared = writer.partitions.split(',').any(|name| reader.partitions.contains(name) || reader.partitions == "*");
-        writer.writes && !reader.writes && writer.topic == reader.topic && writer.reliable >= reader.reliable && writer.durable >= reader.durable && shared
+        let shared =
+            writer.partitions.split(',').any(|name| reader.partitions.contains(name) || reader.partitions == "*");
+        writer.writes
+            && !reader.writes
+            && writer.topic == reader.topic
+            && writer.reliable >= reader.reliable
+            && writer.durable >= reader.durable
+            && shared
     }
 }
 
@@ -68,11 +74,27 @@ impl Worlds {
         let (writes, reliable) = (random.bool(), random.u8(..4) > 0);
         let partitions = random.choice(if writes { ["p", "p", "q", "p,q"] } else { ["p", "q", "p,q", "*"] }).unwrap();
         let durable = reliable && random.bool();
-        let endpoint = Endpoint { side: random.usize(..2), writes, topic: random.u8(..4) / 3, reliable, durable, partitions, instances: Vec::new() };
-        let flags = [("lossy", !reliable), ("durable", durable), ("autodispose", writes && random.bool()), ("depth=3", writes && random.bool())];
+        let endpoint = Endpoint {
+            side: random.usize(..2),
+            writes,
+            topic: random.u8(..4) / 3,
+            reliable,
+            durable,
+            partitions,
+            instances: Vec::new(),
+        };
+        let flags = [
+            ("lossy", !reliable),
+            ("durable", durable),
+            ("autodispose", writes && random.bool()),
+            ("depth=3", writes && random.bool()),
+        ];
         let flags: Vec<_> = flags.iter().filter(|flag| flag.1).map(|flag| flag.0).collect();
         let (kind, kept) = (if writes { "writer" } else { "reader" }, random.u8(1..=3));
-        self.play(endpoint.side, format!("{kind} {name} t{} partition={partitions} kept={kept} {}", endpoint.topic, flags.join(" ")));
+        self.play(
+            endpoint.side,
+            format!("{kind} {name} t{} partition={partitions} kept={kept} {}", endpoint.topic, flags.join(" ")),
+        );
         self.endpoints.insert(name, endpoint);
     }
 
@@ -93,7 +115,9 @@ impl Worlds {
             let matches = self.endpoints.values().filter(|other| endpoint.meets(other)).count().to_string();
             self.worlds.iter_mut().for_each(|world| world[endpoint.side].expect(format!("matches {name}"), &matches));
             if endpoint.writes && endpoint.reliable {
-                self.worlds.iter_mut().for_each(|world| world[endpoint.side].expect(format!("acknowledged {name}"), "1"));
+                self.worlds
+                    .iter_mut()
+                    .for_each(|world| world[endpoint.side].expect(format!("acknowledged {name}"), "1"));
             }
         }
         let (mut seen, mut streak) = Default::default();

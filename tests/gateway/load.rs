@@ -19,7 +19,9 @@ fn keep_last_keeps_the_newest_of_each_instance_for_a_slow_peer_and_all_for_a_fas
         let newest = ["rare:1", "k1:397", "k2:398", "k3:399", "k0:400"];
         let seen = slow.until("seen r", "the newest", |seen| newest.iter().all(|sample| seen.contains(sample)));
         assert!(seen.split(' ').count() < 300);
-        rig.sites[2].wait_for_session("t", |session| session.measured.is_some_and(|figures| figures.lost + figures.samples == 400))
+        rig.sites[2].wait_for_session("t", |session| {
+            session.measured.is_some_and(|figures| figures.lost + figures.samples == 400)
+        })
     });
 }
 
@@ -53,11 +55,12 @@ fn a_far_reader_that_stalls_holds_back_its_writer_and_no_other() {
     with_sites(2, |rig| {
         let ([mut a, mut b], mut stalled) = (start(rig)?, Puppet::at(&rig.sites[1], Vendor::Cyclone11));
         connect(&mut a, &mut stalled, "bulk", "blocking=200");
-        connect(&mut a, &mut b, "other", "");
+        let mut c = Puppet::at(&rig.sites[0], Vendor::Cyclone11);
+        connect(&mut c, &mut b, "other", "");
         stalled.process.signal(nix::sys::signal::SIGSTOP)?;
         a.tell("flood bulk 1 400 100000");
         a.expect("blocked bulk", "1");
-        cross(&mut a, &mut b, "other", 1, 200);
+        cross(&mut c, &mut b, "other", 1, 200);
         assert!(a.ask("written bulk").parse::<u32>()? < 400);
         stalled.process.signal(nix::sys::signal::SIGCONT)?;
         stalled.expect("numbers bulk", "1-400");
@@ -69,12 +72,13 @@ fn a_far_reader_that_stalls_holds_back_its_writer_and_no_other() {
 fn a_peer_that_is_cut_off_delays_no_topic_of_another() {
     with_sites(3, |rig| {
         let [mut a, mut b, mut c] = start(rig)?;
-        connect(&mut a, &mut b, "near", "");
+        let mut d = Puppet::at(&rig.sites[0], Vendor::Cyclone11);
+        connect(&mut d, &mut b, "near", "");
         connect(&mut a, &mut c, "far", "blocking=200");
         rig.sites[2].port.set_cut(true)?;
         a.tell("flood far 1 100 100000");
         a.expect("blocked far", "1");
-        cross(&mut a, &mut b, "near", 1, 200);
+        cross(&mut d, &mut b, "near", 1, 200);
         rig.sites[2].port.set_cut(false)?;
         c.expect("numbers far", "1-100");
         Ok(())

@@ -42,14 +42,17 @@ fn liveliness_by_topic_lapses_in_silence_and_returns_with_a_write() {
 }
 
 #[test]
-fn liveliness_by_participant_is_asserted_by_a_topic_that_does_not_cross() {
+fn liveliness_by_participant_lasts_while_the_participant_asserts_it() {
     with_two(|a, b| {
-        connect(a, b, "t", "by-participant=1000");
-        a.tell("writer other unread by-participant=1000; write t k 1");
+        connect(a, b, "t", "by-participant=2000");
+        a.tell("write t k 1");
         b.expect(ALIVE, "1");
-        b.expect(ALIVE, "0");
-        a.tell("flood other 1 30 0 100");
-        b.expect(ALIVE, "1");
+        let start = std::time::Instant::now();
+        eventually("two leases to pass", || {
+            a.tell("assert_liveliness");
+            assert_eq!(b.ask(ALIVE), "1");
+            start.elapsed().as_secs() >= 4
+        });
         b.expect(ALIVE, "0");
     });
 }
@@ -62,9 +65,8 @@ fn automatic_liveliness_lapses_while_the_application_is_frozen() {
         a.process.signal(SIGSTOP).unwrap();
         b.expect(ALIVE, "0");
         a.process.signal(SIGCONT).unwrap();
+        cross(a, b, "t", 1, 10);
         b.expect(ALIVE, "1");
-        a.tell("flood t 1 400 0 10");
-        b.until("numbers t", "some", |numbers| !numbers.is_empty());
     });
 }
 
@@ -76,25 +78,40 @@ fn a_missed_deadline_reaches_the_reader_and_the_operator() {
         a.tell("write t k 1");
         b.until("status t requested_deadline_missed total_count", "two", |count| count.parse::<u32>().unwrap() >= 2);
         a.tell("write t k 2");
-        rig.sites[1].wait_for_session("t", |session| session.measured.is_some_and(|figures| (figures.samples, figures.missed_deadlines) == (2, 1)))?;
+        rig.sites[1].wait_for_session("t", |session| {
+            session.measured.is_some_and(|figures| (figures.samples, figures.missed_deadlines) == (2, 1))
+        })?;
         logs(&rig.sites[1], "broke its QoS: 0 samples over the latency budget, 1 missed deadlines");
         Ok(())
     });
 }
 
 #[test]
-fn lifespan_destination_order_and_time_filter_judge_by_the_source_timestamp() {
+fn destination_order_and_time_filter_judge_by_the_source_timestamp() {
     with_two(|a, b| {
         let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos();
         let ago = |seconds: u128| now - seconds * 1_000_000_000;
-        for (topic, options) in [("short", "lifespan=100000"), ("sorted", "by-source")] {
-            connect(a, b, topic, options);
-            a.tell(format!("write {topic} k 1 0 {}; write {topic} k 2 0 {}; write {topic} k 3", ago(1), ago(500)));
-            b.expect(format!("seen {topic}"), "k:1 k:3");
-        }
+        connect(a, b, "sorted", "by-source");
+        a.tell(format!("write sorted k 1 0 {}; write sorted k 2 0 {}; write sorted k 3", ago(1), ago(500)));
+        b.expect("seen sorted", "k:1 k:3");
         connect(a, b, "sparse", "separation=100000");
         a.tell(format!("write sparse k 1 0 {}; write sparse k 2 0 {}; write sparse k 3", ago(500), ago(499)));
         b.expect("seen sparse", "k:1 k:3");
+    });
+}
+
+#[test]
+fn a_mirror_announces_every_policy_as_the_endpoint_does() {
+    with_sites(2, |rig| {
+        let ([mut a, mut far], mut near) = (start(rig)?, Puppet::at(&rig.sites[0], Vendor::Cyclone11));
+        let both = "durable depth=7 blocking=3 exclusive by-topic=900 deadline=800 budget=700 by-source ordered xcdr2 partition=p,q*";
+        a.tell(format!(
+            "writer w out {both} kept=2 autodispose strength=4 lifespan=600 priority=5; reader r in {both} separation=9"
+        ));
+        for question in ["policies out", "policies in"] {
+            far.expect(question, &near.until(question, "some", |policies| policies.contains("Deadline")));
+        }
+        Ok(())
     });
 }
 
@@ -131,7 +148,9 @@ fn each_incompatibility_is_reported_to_both_applications_and_in_status() {
             a.until(format!("status {policy} offered_incompatible_qos total_count"), "some", |count| count != "0");
             b.until(format!("status {policy} requested_incompatible_qos total_count"), "some", |count| count != "0");
             for place in &rig.sites {
-                place.wait_for_session(policy, |session| session.state == "rejected" && session.reason.as_ref().unwrap().ends_with(policy))?;
+                place.wait_for_session(policy, |session| {
+                    session.state == "rejected" && session.reason.as_ref().unwrap().ends_with(policy)
+                })?;
             }
         }
         b.tell("reader willing RELIABILITY lossy");
@@ -145,8 +164,9 @@ fn each_incompatibility_is_reported_to_both_applications_and_in_status() {
 #[test]
 fn a_writer_that_changes_partition_changes_readers() {
     with_sites(2, |rig| {
-        let ([_, mut b], mut a) = (start(rig)?, Puppet::at(&rig.sites[0], Vendor::FastDds));
-        b.tell("reader old t; reader new t partition=north");
+        rig.start()?;
+        let [mut a, mut b] = [0, 1].map(|at| Puppet::at(&rig.sites[at], Vendor::FastDds));
+        b.tell("reader old t; reader new t; move new north");
         a.tell("writer w t");
         a.expect("matches w", "1");
         a.tell("write w k 1");

@@ -21,7 +21,7 @@ fn topics_parameters_and_the_graph_cross() {
         assert_eq!([desk.ask("set_speed /robot 7"), desk.ask("speed /robot")], ["True", "7"]);
         desk.expect("nodes", "/desk /robot");
         desk.expect("offers / robot", "/arm /chatter /map");
-        robot.process.signal(nix::sys::signal::SIGINT)?;
+        robot.process.0.stdin = None;
         desk.expect("nodes", "/desk");
         Ok(())
     });
@@ -46,7 +46,10 @@ fn a_local_call_runs_once_though_another_site_is_connected() {
     with_sites(2, |rig| {
         let [mut robot, mut near, mut far] = nodes(rig, [(0, "robot"), (0, "near"), (1, "far")])?;
         robot.tell("service double");
-        assert_eq!([far.ask("call double 0 1"), near.ask("call double 0 20"), far.ask("call double 0 1")], ["1", "20", "1"]);
+        assert_eq!(
+            [far.ask("call double 0 1"), near.ask("call double 0 20"), far.ask("call double 0 1")],
+            ["1", "20", "1"]
+        );
         assert_eq!(robot.ask("served"), "22");
         Ok(())
     });
@@ -97,7 +100,10 @@ fn a_namespace_per_site_keeps_identical_robots_apart() {
         hub.expect("heard /r1/odom", "first");
         hub.expect("heard /r2/odom", "second");
         two.expect("heard cmd", "go");
-        assert_eq!([hub.ask("call /r2/arm 1 3"), one.ask("served"), two.ask("served"), one.ask("heard cmd")], ["3", "0", "3", ""]);
+        assert_eq!(
+            [hub.ask("call /r2/arm 1 3"), one.ask("served"), two.ask("served"), one.ask("heard cmd")],
+            ["3", "0", "3", ""]
+        );
         hub.expect("nodes", "/hub /r1/base /r2/base");
         Ok(())
     });
@@ -106,7 +112,8 @@ fn a_namespace_per_site_keeps_identical_robots_apart() {
 #[test]
 fn services_on_cyclones_rmw_work_and_nodes_appear_with_either_size_of_gid() {
     with_sites(3, |rig| {
-        let [mut server, mut one, mut other] = [(0, "server"), (1, "one"), (1, "other")].map(|(at, name)| Puppet::at(&rig.sites[at], Vendor::HumbleOnCyclone(name)));
+        let [mut server, mut one, mut other] = [(0, "server"), (1, "one"), (1, "other")]
+            .map(|(at, name)| Puppet::at(&rig.sites[at], Vendor::HumbleOnCyclone(name)));
         let [mut modern] = nodes(rig, [(2, "modern")])?;
         server.tell("service /double");
         one.send("call /double 0 30");

@@ -32,7 +32,13 @@ fn everyone_hears_everyone_once(puppets: &mut [Puppet]) {
 }
 
 fn received(status: &Status, peer: &str) -> u64 {
-    status.sessions.iter().filter(|session| session.peer == peer).filter_map(|session| session.measured).map(|figures| figures.samples).sum()
+    status
+        .sessions
+        .iter()
+        .filter(|session| session.peer == peer)
+        .filter_map(|session| session.measured)
+        .map(|figures| figures.samples)
+        .sum()
 }
 
 /// Writes until a sample arrives, then checks that a hundred more come once each, and that none ever came twice.
@@ -47,13 +53,14 @@ fn resumes(from: &mut Puppet, to: &mut Puppet, next: &mut u32) {
     from.tell(format!("flood t {next} {}", *next + 99));
     *next += 100;
     let numbers = to.until("numbers t", "the last", |numbers| last(numbers) == *next - 1);
-    let runs: Vec<(u32, u32)> = numbers.split(' ').map(|run| (run.split('-').next().unwrap().parse().unwrap(), last(run))).collect();
+    let runs: Vec<(u32, u32)> =
+        numbers.split(' ').map(|run| (run.split('-').next().unwrap().parse().unwrap(), last(run))).collect();
     assert!(runs.windows(2).all(|pair| pair[0].1 < pair[1].0) && runs[runs.len() - 1].0 <= *next - 100, "{numbers}");
 }
 
 #[test]
 fn three_sites_in_a_mesh_deliver_once_and_in_order() {
-    with_sites(3, |rig| Ok(everyone_hears_everyone_once(&mut start::<3>(rig)?)));
+    with_sites(3, |rig| start::<3>(rig).map(|mut puppets| everyone_hears_everyone_once(&mut puppets)));
 }
 
 #[test]
@@ -102,7 +109,8 @@ fn a_redundant_pair_delivers_once_and_carries_on_when_either_is_killed() {
         rig.add_partner(0)?;
         rig.sites[1].edit(&rig.sites[0].address, &format!("{} {}", rig.sites[0].address, rig.sites[2].address))?;
         rig.sites.iter_mut().try_for_each(Place::start)?;
-        let ([mut a, mut b], mut c, mut d) = (puppets(rig), Puppet::at(&rig.sites[0], Vendor::Cyclone11), Puppet::at(&rig.sites[1], Vendor::Cyclone11));
+        let ([mut a, mut b], mut c, mut d) =
+            (puppets(rig), Puppet::at(&rig.sites[0], Vendor::Cyclone11), Puppet::at(&rig.sites[1], Vendor::Cyclone11));
         connect(&mut a, &mut b, "t", "partition=out");
         connect(&mut d, &mut c, "t", "partition=back");
         let (mut out, mut back) = (1, 1);
@@ -148,13 +156,26 @@ fn a_hub_relays_history_and_data_with_a_reservation_per_hop_and_keeps_them_off_i
         a.tell("writer t t durable kept=2; write t k0 0; write t k0 1; write t k0 2");
         b.tell("reader t t durable");
         b.expect("numbers t", "1-2");
-        let lan_bytes = || rig.sites[2].host.run("ip -statistics link show lan0").unwrap().lines().last().unwrap().split_whitespace().next().unwrap().parse::<u64>();
+        let lan_bytes = || {
+            rig.sites[2]
+                .host
+                .run("ip -statistics link show lan0")
+                .unwrap()
+                .lines()
+                .last()
+                .unwrap()
+                .split_whitespace()
+                .next()
+                .unwrap()
+                .parse::<u64>()
+        };
         let before = lan_bytes()?;
         a.tell("flood t 3 500 2000");
         b.expect("numbers t", "1-500");
         assert!(lan_bytes()? - before < 100_000);
         for at in [0, 2] {
-            rig.sites[at].wait_for_session("t", |session| session.direction == "send" && session.reserved_bps == 4_000_000)?;
+            rig.sites[at]
+                .wait_for_session("t", |session| session.direction == "send" && session.reserved_bps == 4_000_000)?;
         }
         a.tell("write t k0 501; delete t");
         b.expect("matches t", "0");
@@ -170,7 +191,9 @@ fn a_path_takes_the_fewest_hops_and_moves_when_a_hub_dies() {
         make_hubs(rig, 2..5)?;
         let ([mut a, mut b], mut next) = (start(rig)?, 1);
         connect(&mut a, &mut b, "t", "");
-        rig.sites[0].wait_until("the short way alone", |status| status.sessions.iter().map(|session| &session.peer).eq(["lima"]))?;
+        rig.sites[0].wait_until("the short way alone", |status| {
+            status.sessions.iter().map(|session| &session.peer).eq(["lima"])
+        })?;
         let before = received(&rig.sites[1].status()?, "cairo");
         resumes(&mut a, &mut b, &mut next);
         assert_eq!(received(&rig.sites[1].status()?, "cairo"), before);

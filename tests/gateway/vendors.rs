@@ -8,13 +8,16 @@ fn from(writing: Vendor) {
         let mut a = Puppet::at(&rig.sites[0], writing);
         for (n, reading) in [Vendor::Cyclone11, Vendor::OldCyclone, Vendor::FastDds].into_iter().enumerate() {
             eprintln!("to {reading:?}");
-            let (mut b, long) = (Puppet::at(&rig.sites[1], reading), "a-key-of-more-than-sixteen-bytes");
+            let (mut b, long) = (Puppet::at(far(rig), reading), "a-key-of-more-than-sixteen-bytes");
             connect(&mut a, &mut b, &format!("t{n}"), "");
             a.tell(format!("write t{n} a 1; write t{n} {long} 2; write t{n} c 3 200000"));
             b.expect_any_order(format!("seen t{n}"), &format!("a:1 {long}:2 c:3"));
-            // Fast DDS sends these as a key hash with no payload.
-            a.tell(format!("dispose t{n} {long}; unregister t{n} c"));
-            b.expect_any_order(format!("states t{n}"), &format!("a:alive {long}:disposed c:abandoned"));
+            // Fast DDS sends these as a key hash with no payload, and Cyclone as a serialised key. With a string for
+            // a key, neither understands the other, on one LAN either.
+            if matches!(writing, Vendor::FastDds) == matches!(reading, Vendor::FastDds) {
+                a.tell(format!("dispose t{n} {long}; unregister t{n} c"));
+                b.expect_any_order(format!("states t{n}"), &format!("a:alive {long}:disposed c:abandoned"));
+            }
 
             a.tell(format!("writer l{n} l{n} durable depth=1; write l{n} a 1; write l{n} b 2; write l{n} a 3"));
             b.tell(format!("reader first l{n} durable"));
@@ -63,7 +66,16 @@ fn a_writer_and_a_reader_at_both_sites_on_fast_dds_get_one_copy_each() {
             all += &format!(" k:{seq}");
             puppets.iter_mut().for_each(|puppet| puppet.expect("seen r", all.trim()));
         }
-        let crossed = |place: &Place| place.status().unwrap().sessions.iter().filter_map(|session| session.measured).map(|figures| figures.samples).sum();
+        let crossed = |place: &Place| {
+            place
+                .status()
+                .unwrap()
+                .sessions
+                .iter()
+                .filter_map(|session| session.measured)
+                .map(|figures| figures.samples)
+                .sum()
+        };
         assert_eq!(rig.sites.iter().map(crossed).collect::<Vec<u64>>(), [5, 5]);
         Ok(())
     });

@@ -45,7 +45,9 @@ impl Out {
     }
 
     fn texts<'a>(mut self, field: Field, values: impl IntoIterator<Item = &'a String>) -> Out {
-        values.into_iter().for_each(|text| put(&mut self.0, [field as u8, 1], &text.as_bytes()[..text.len().min(MAX_TEXT)]));
+        values
+            .into_iter()
+            .for_each(|text| put(&mut self.0, [field as u8, 1], &text.as_bytes()[..text.len().min(MAX_TEXT)]));
         self
     }
 }
@@ -66,7 +68,9 @@ impl<'a> In<'a> {
     }
 
     fn texts(&self, field: Field) -> impl Iterator<Item = String> {
-        self.0.all([field as u8, 1]).map(|value| String::from_utf8_lossy(&value[..value.len().min(MAX_TEXT)]).into_owned())
+        self.0
+            .all([field as u8, 1])
+            .map(|value| String::from_utf8_lossy(&value[..value.len().min(MAX_TEXT)]).into_owned())
     }
 
     fn text(&self, field: Field) -> String {
@@ -89,13 +93,21 @@ fn nanos(time: Duration) -> u64 {
 impl Ports {
     pub(super) fn encode(&self) -> Vec<u8> {
         let dialled = self.dialled.iter().take(MAX_PORTS).map(|port| u64::from(*port));
-        Out::default().numbers(Field::OwnPort, [self.own.into()]).numbers(Field::PlainPort, self.plain.map(u64::from)).numbers(Field::DialledPort, dialled).0
+        Out::default()
+            .numbers(Field::OwnPort, [self.own.into()])
+            .numbers(Field::PlainPort, self.plain.map(u64::from))
+            .numbers(Field::DialledPort, dialled)
+            .0
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Result<Ports, Fault> {
         let fields = In::of(bytes)?;
         let dialled = fields.numbers(Field::DialledPort).take(MAX_PORTS).map(|port| port as u16).collect();
-        Ok(Ports { own: fields.number(Field::OwnPort) as u16, plain: fields.numbers(Field::PlainPort).next().map(|port| port as u16), dialled })
+        Ok(Ports {
+            own: fields.number(Field::OwnPort) as u16,
+            plain: fields.numbers(Field::PlainPort).next().map(|port| port as u16),
+            dialled,
+        })
     }
 }
 

@@ -84,14 +84,17 @@ impl Message {
     pub fn encode(&self) -> Vec<u8> {
         let half = |kind, value: u16| (kind, (u32::from(value) << 16).to_be_bytes().to_vec());
         let handle = |handle: &Handle| (HANDLE, handle.0.to_be_bytes().to_vec());
-        let decision = |context, command, data| vec![half(CONTEXT, context), half(COMMAND, command), (DECISION_DATA, data)];
+        let decision =
+            |context, command, data| vec![half(CONTEXT, context), half(COMMAND, command), (DECISION_DATA, data)];
         let (op, objects) = match self {
             Message::Open { site } => {
                 let mut name = site.clone().into_bytes();
                 name.resize((name.len() + 1).next_multiple_of(4), 0);
                 (op::OPN, vec![(PEP_ID, name)])
             }
-            Message::Accept { keep_alive } => (op::CAT, vec![(KEEP_ALIVE, u32::from(*keep_alive).to_be_bytes().to_vec())]),
+            Message::Accept { keep_alive } => {
+                (op::CAT, vec![(KEEP_ALIVE, u32::from(*keep_alive).to_be_bytes().to_vec())])
+            }
             Message::Close(fault) => (op::CC, vec![half(ERROR, fault.0)]),
             Message::Request { handle: id, ask } => {
                 let (context, data) = match ask {
@@ -103,13 +106,17 @@ impl Message {
             Message::Decision { handle: id, answer, .. } => {
                 let rest = match answer {
                     Answer::Configuration(link) => decision(CONFIGURATION, INSTALL, link.encode()),
-                    Answer::Admission(verdict @ Verdict::Admitted(_)) => decision(ALLOCATION, INSTALL, verdict.encode()),
+                    Answer::Admission(verdict @ Verdict::Admitted(_)) => {
+                        decision(ALLOCATION, INSTALL, verdict.encode())
+                    }
                     Answer::Admission(verdict) => decision(ALLOCATION, REMOVE, verdict.encode()),
                     Answer::Error(fault) => vec![half(ERROR, fault.0)],
                 };
                 (op::DEC, [vec![handle(id)], rest].concat())
             }
-            Message::Report { handle: id, success } => (op::RPT, vec![handle(id), half(REPORT, if *success { 1 } else { 2 })]),
+            Message::Report { handle: id, success } => {
+                (op::RPT, vec![handle(id), half(REPORT, if *success { 1 } else { 2 })])
+            }
             Message::Delete { handle: id } => (op::DRQ, vec![handle(id), half(REASON, TEAR)]),
             Message::KeepAlive => (op::KA, Vec::new()),
             Message::Synchronise => (op::SSQ, Vec::new()),
@@ -146,14 +153,21 @@ impl Message {
             op::CC => Message::Close(Fault(objects.high_half(ERROR)?)),
             op::REQ => {
                 let data = objects.one(CLIENT_DATA).map_err(|_| Fault::CLIENT_DATA_MISSING)?;
-                let ask = if configures()? { Ask::Configuration(Ports::decode(data)?) } else { Ask::Admission(Flow::decode(data)?) };
+                let ask = if configures()? {
+                    Ask::Configuration(Ports::decode(data)?)
+                } else {
+                    Ask::Admission(Flow::decode(data)?)
+                };
                 Message::Request { handle: handle()?, ask }
             }
             op::DEC => {
                 let answer = match objects.high_half(ERROR) {
                     Ok(code) => Answer::Error(Fault(code)),
                     Err(_) if configures()? => Answer::Configuration(Link::decode(objects.one(DECISION_DATA)?)?),
-                    Err(_) => Answer::Admission(Verdict::decode(objects.high_half(COMMAND)? == INSTALL, objects.one(DECISION_DATA)?)?),
+                    Err(_) => Answer::Admission(Verdict::decode(
+                        objects.high_half(COMMAND)? == INSTALL,
+                        objects.one(DECISION_DATA)?,
+                    )?),
                 };
                 Message::Decision { handle: handle()?, solicited: header[0] & 1 == 1, answer }
             }

@@ -91,7 +91,10 @@ impl FromStr for Rejects {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Rejects, Self::Err> {
-        ["downgrade", "reject"].contains(&text).then_some(Rejects(text == "reject")).ok_or("is neither downgrade nor reject")
+        ["downgrade", "reject"]
+            .contains(&text)
+            .then_some(Rejects(text == "reject"))
+            .ok_or("is neither downgrade nor reject")
     }
 }
 
@@ -118,7 +121,9 @@ impl Policy {
         let classes = read_classes(document, link.rate.0)?;
         let mut warnings = Vec::new();
         if !classes.iter().any(Class::is_control) {
-            warnings.push(document.root.problem("no class is named `control`, so signalling waits behind best-effort traffic"));
+            warnings.push(
+                document.root.problem("no class is named `control`, so signalling waits behind best-effort traffic"),
+            );
         }
         let mut rules: Vec<Rule> = Vec::new();
         for element in document.all("rule") {
@@ -128,7 +133,10 @@ impl Policy {
             let rule = read_rule(element, &classes)?;
             if let Some(earlier) = rules.iter().find(|earlier| earlier.when.cover(&rule.when)) {
                 let line = earlier.line;
-                warnings.push(element.problem(format!("this rule can never match: the one on line {line} takes all that it would")));
+                warnings.push(
+                    element
+                        .problem(format!("this rule can never match: the one on line {line} takes all that it would")),
+                );
             }
             rules.push(rule);
         }
@@ -140,7 +148,8 @@ impl Policy {
 fn read_classes(document: &Document, link: BitRate) -> Result<Vec<Class>, Problem> {
     let (mut classes, mut total) = (Vec::<Class>::new(), 0);
     for element in document.all("class") {
-        let ClassElement { name: Value(name), dscp: Value(dscp), share: Value(share), queue, trust } = element.attributes()?;
+        let ClassElement { name: Value(name), dscp: Value(dscp), share: Value(share), queue, trust } =
+            element.attributes()?;
         if classes.iter().any(|class| class.name == name) {
             return Err(element.problem(format!("a second class named `{name}`")));
         }
@@ -149,7 +158,9 @@ fn read_classes(document: &Document, link: BitRate) -> Result<Vec<Class>, Proble
         }
         total += share.0;
         if total > Share::WHOLE.0 {
-            return Err(element.problem(format!("the shares add up to {}% here, which is over 100%", total as f64 / 1e4)));
+            return Err(
+                element.problem(format!("the shares add up to {}% here, which is over 100%", total as f64 / 1e4))
+            );
         }
         let queue = given(queue).map(|time| time.0);
         if queue.is_some_and(|queue| queue.is_zero() || queue > Duration::from_secs(10)) {
@@ -181,7 +192,9 @@ fn read_rule(element: &Element, classes: &[Class]) -> Result<Rule, Problem> {
         (None, Some(bytes), Some(Time(period))) if !period.is_zero() => {
             Bandwidth::Fixed(BitRate((f64::from(bytes) * 8.0 / period.as_secs_f64()).round().max(1.0) as u64))
         }
-        (None, _, Some(_)) => return Err(element.problem("`resolution` must be above 0ms, and needs a `burst-size` in bytes")),
+        (None, _, Some(_)) => {
+            return Err(element.problem("`resolution` must be above 0ms, and needs a `burst-size` in bytes"));
+        }
         (Some(bandwidth), _, None) => bandwidth,
         (None, _, None) if class.dscp == Dscp::BEST_EFFORT => Bandwidth::Unreserved,
         (None, _, None) => Bandwidth::Measured,
@@ -189,7 +202,10 @@ fn read_rule(element: &Element, classes: &[Class]) -> Result<Rule, Problem> {
     if let Bandwidth::Fixed(rate) = bandwidth
         && rate > class.rate
     {
-        return Err(element.problem(format!("a reservation of {rate} is larger than class `{}`, which has {}", class.name, class.rate)));
+        return Err(element.problem(format!(
+            "a reservation of {rate} is larger than class `{}`, which has {}",
+            class.name, class.rate
+        )));
     }
     let specific = |pattern: Option<Value<Pattern>>| given(pattern).filter(|pattern| pattern.to_string() != "*");
     let when = Conditions {

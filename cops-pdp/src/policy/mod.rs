@@ -107,11 +107,14 @@ impl Conditions {
         fn wider<T>(ours: &Option<T>, theirs: &Option<T>, covers: impl Fn(&T, &T) -> bool) -> bool {
             ours.as_ref().is_none_or(|ours| theirs.as_ref().is_some_and(|theirs| covers(ours, theirs)))
         }
-        wider(&self.topic, &other.topic, |ours, theirs| theirs.iter().all(|form| ours.iter().any(|our| our.covers(form))))
-            && wider(&self.type_name, &other.type_name, Pattern::covers)
+        wider(&self.topic, &other.topic, |ours, theirs| {
+            theirs.iter().all(|form| ours.iter().any(|our| our.covers(form)))
+        }) && wider(&self.type_name, &other.type_name, Pattern::covers)
             && wider(&self.partition, &other.partition, Pattern::covers)
             && wider(&self.peer, &other.peer, Pattern::covers)
-            && wider(&self.priority, &other.priority, |ours, theirs| ours.contains(theirs.start()) && ours.contains(theirs.end()))
+            && wider(&self.priority, &other.priority, |ours, theirs| {
+                ours.contains(theirs.start()) && ours.contains(theirs.end())
+            })
             && wider(&self.max_latency_budget, &other.max_latency_budget, |ours, theirs| ours >= theirs)
             && wider(&self.max_deadline, &other.max_deadline, |ours, theirs| ours >= theirs)
     }

@@ -90,7 +90,10 @@ impl Plan {
             for protocol in [Protocol::Ip, Protocol::Ipv6] {
                 match class.trusted {
                     true => add(protocol, vec![marked(protocol, class.dscp)]),
-                    false => senders.iter().flat_map(|sender| sent_by(sender, protocol, class)).for_each(|keys| add(protocol, keys)),
+                    false => senders
+                        .iter()
+                        .flat_map(|sender| sent_by(sender, protocol, class))
+                        .for_each(|keys| add(protocol, keys)),
                 }
             }
             if class.is_control() {
@@ -119,7 +122,14 @@ fn leaf(class: &Class, link: BitRate) -> Leaf {
     let least = if class.queue.is_some() { 2 * FRAME } else { 10 * FRAME };
     let queue_bytes = link.bytes_in(class.queue.unwrap_or(DEFAULT_QUEUE)).clamp(least.into(), 1 << 30) as u32;
     let fair = class.dscp == Dscp::BEST_EFFORT && class.queue.is_none();
-    Leaf { name: class.name.clone(), minor: minor_of(class.dscp), rate: (class.rate.0 / 8).max(1), priority, queue_bytes, fair }
+    Leaf {
+        name: class.name.clone(),
+        minor: minor_of(class.dscp),
+        rate: (class.rate.0 / 8).max(1),
+        priority,
+        queue_bytes,
+        fair,
+    }
 }
 
 fn marked(protocol: Protocol, dscp: Dscp) -> Key {
@@ -133,14 +143,18 @@ fn sent_by(sender: &Sender, protocol: Protocol, class: &Class) -> Vec<Vec<Key>> 
     let source = match (sender.address, protocol) {
         (None, _) => Vec::new(),
         (Some(IpAddr::V4(address)), Protocol::Ip) => vec![whole(12, address.to_bits())],
-        (Some(IpAddr::V6(address)), Protocol::Ipv6) => (0..4).map(|i| whole(8 + 4 * i, (address.to_bits() >> (96 - 32 * i)) as u32)).collect(),
+        (Some(IpAddr::V6(address)), Protocol::Ipv6) => {
+            (0..4).map(|i| whole(8 + 4 * i, (address.to_bits() >> (96 - 32 * i)) as u32)).collect()
+        }
         _ => return Vec::new(),
     };
     let (transport_at, transport_shift, ports_at) = if protocol == Protocol::Ip { (8, 16, 20) } else { (4, 8, 40) };
     let from = |port: u16| Key { at: ports_at, value: u32::from(port) << 16, mask: 0xffff_0000 };
     let own = [sender.ports.own].into_iter().chain(sender.ports.plain.filter(|_| class.is_control()));
     let mut kinds: Vec<_> = own.flat_map(|port| [(UDP, from(port)), (TCP, from(port))]).collect();
-    kinds.extend(sender.ports.dialled.iter().map(|port| (TCP, Key { at: ports_at, value: (*port).into(), mask: 0xffff })));
+    kinds.extend(
+        sender.ports.dialled.iter().map(|port| (TCP, Key { at: ports_at, value: (*port).into(), mask: 0xffff })),
+    );
     let keys = |(transport, port): (u32, Key)| {
         let transport = Key { at: transport_at, value: transport << transport_shift, mask: 0xff << transport_shift };
         [&[marked(protocol, class.dscp), transport, port], source.as_slice()].concat()

@@ -5,7 +5,9 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 
 use futures_util::{StreamExt, TryStreamExt};
-use rtnetlink::packet_core::{DefaultNla, NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use rtnetlink::packet_core::{
+    DefaultNla, NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload,
+};
 use rtnetlink::packet_route::RouteNetlinkMessage as Request;
 use rtnetlink::packet_route::tc::{TcAttribute, TcHandle, TcMessage, TcOption};
 use tracing::info;
@@ -26,7 +28,9 @@ pub enum Error {
          that with <link replace-qdisc=\"true\"> in the policy"
     )]
     Foreign(String, String),
-    #[error("another gateway or cops-pdp manages the classes on {0}; gateways can share one with <policy server=\"...\"/>")]
+    #[error(
+        "another gateway or cops-pdp manages the classes on {0}; gateways can share one with <policy server=\"...\"/>"
+    )]
     Taken(String),
     #[error("the kernel refused the classes on {0}: {1}; it needs the modules sch_htb and cls_u32")]
     Kernel(String, io::Error),
@@ -50,19 +54,40 @@ impl Shaper {
     pub async fn install(interface: &str, plan: Plan, replace_foreign: bool) -> Result<Shaper, Error> {
         let name = || interface.to_owned();
         let index = nix::net::if_::if_nametoindex(interface).map_err(|_| Error::NoInterface(name()))? as i32;
-        let claim = SocketAddr::from_abstract_name(format!("netqsip/tc/{index}")).and_then(|address| UnixListener::bind_addr(&address));
+        let claim = SocketAddr::from_abstract_name(format!("netqsip/tc/{index}"))
+            .and_then(|address| UnixListener::bind_addr(&address));
         let (connection, netlink, _) = rtnetlink::new_connection().map_err(|error| Error::Kernel(name(), error))?;
         tokio::spawn(connection);
-        let mut shaper = Shaper { netlink, interface: name(), index, installed: None, generation: 1, _claim: claim.map_err(|_| Error::Taken(name()))? };
+        let mut shaper = Shaper {
+            netlink,
+            interface: name(),
+            index,
+            installed: None,
+            generation: 1,
+            _claim: claim.map_err(|_| Error::Taken(name()))?,
+        };
 
         // The kernel's default qdiscs have no handle, and the ingress side is not touched.
-        let all: Vec<TcMessage> = shaper.netlink.qdisc().get().execute().try_collect().await.map_err(|error| Error::Kernel(name(), io::Error::other(error)))?;
-        let configured: Vec<_> = all.iter().filter(|qdisc| qdisc.header.index == index && ![0, 0xffff].contains(&qdisc.header.handle.major)).collect();
+        let all: Vec<TcMessage> = shaper
+            .netlink
+            .qdisc()
+            .get()
+            .execute()
+            .try_collect()
+            .await
+            .map_err(|error| Error::Kernel(name(), io::Error::other(error)))?;
+        let configured: Vec<_> = all
+            .iter()
+            .filter(|qdisc| qdisc.header.index == index && ![0, 0xffff].contains(&qdisc.header.handle.major))
+            .collect();
         if let Some(first) = configured.first() {
             if configured.iter().any(|qdisc| qdisc.header.handle.major == MAJOR) {
                 info!("taking over the classes that an earlier run left on {interface}");
             } else if !replace_foreign {
-                let kind = first.attributes.iter().find_map(|one| if let TcAttribute::Kind(kind) = one { Some(kind.clone()) } else { None });
+                let kind = first
+                    .attributes
+                    .iter()
+                    .find_map(|one| if let TcAttribute::Kind(kind) = one { Some(kind.clone()) } else { None });
                 return Err(Error::Foreign(name(), kind.unwrap_or_default()));
             }
             _ = shaper.remove().await;
@@ -95,7 +120,9 @@ impl Shaper {
             self.delete_filters(self.generation).await;
             self.generation = next;
         }
-        for gone in old.iter().flat_map(|old| &old.leaves).filter(|old| plan.leaves.iter().all(|leaf| leaf.minor != old.minor)) {
+        for gone in
+            old.iter().flat_map(|old| &old.leaves).filter(|old| plan.leaves.iter().all(|leaf| leaf.minor != old.minor))
+        {
             self.request(Request::DelTrafficClass(self.addressed(handle(0, 0), handle(MAJOR, gone.minor)))).await?;
         }
         self.installed = Some(plan);
@@ -114,20 +141,32 @@ impl Shaper {
             parameters.extend([0, 1, 0, 0, 0, 0, 0, 0]);
             parameters.extend(words(&[u32::try_from(rate).unwrap_or(u32::MAX)]));
         }
-        let ticks = |rate: u64| u32::try_from(u64::from(plan.burst) * 1_000_000_000 / 64 / rate.max(1)).unwrap_or(u32::MAX);
+        let ticks =
+            |rate: u64| u32::try_from(u64::from(plan.burst) * 1_000_000_000 / 64 / rate.max(1)).unwrap_or(u32::MAX);
         parameters.extend(words(&[ticks(rate), ticks(plan.rate), FRAME, 0, priority]));
-        let options = options([(1, parameters), (6, rate.to_ne_bytes().to_vec()), (7, plan.rate.to_ne_bytes().to_vec())]);
-        self.request(Request::NewTrafficClass(self.message(handle(MAJOR, parent), handle(MAJOR, minor), "htb", Some(options)))).await
+        let options =
+            options([(1, parameters), (6, rate.to_ne_bytes().to_vec()), (7, plan.rate.to_ne_bytes().to_vec())]);
+        self.request(Request::NewTrafficClass(self.message(
+            handle(MAJOR, parent),
+            handle(MAJOR, minor),
+            "htb",
+            Some(options),
+        )))
+        .await
     }
 
     async fn put_queue(&self, leaf: &Leaf, old: Option<&Leaf>) -> Result<(), Error> {
         let (parent, own) = (handle(MAJOR, leaf.minor), handle(leaf.minor, 0));
         match old {
             Some(old) if (old.fair, old.queue_bytes) == (leaf.fair, leaf.queue_bytes) => return Ok(()),
-            Some(old) if old.fair != leaf.fair => self.request(Request::DelQueueDiscipline(self.addressed(parent, own))).await?,
+            Some(old) if old.fair != leaf.fair => {
+                self.request(Request::DelQueueDiscipline(self.addressed(parent, own))).await?
+            }
             _ => {}
         }
-        if leaf.fair && self.request(Request::NewQueueDiscipline(self.message(parent, own, "fq_codel", None))).await.is_ok() {
+        if leaf.fair
+            && self.request(Request::NewQueueDiscipline(self.message(parent, own, "fq_codel", None))).await.is_ok()
+        {
             return Ok(());
         }
         let limit = TcAttribute::Other(DefaultNla::new(TCA_OPTIONS, words(&[leaf.queue_bytes])));
@@ -173,7 +212,10 @@ impl Shaper {
             io::ErrorKind::PermissionDenied => Error::NotPermitted(self.interface.clone()),
             _ => Error::Kernel(self.interface.clone(), error),
         };
-        let creates = matches!(request, Request::NewQueueDiscipline(_) | Request::NewTrafficClass(_) | Request::NewTrafficFilter(_));
+        let creates = matches!(
+            request,
+            Request::NewQueueDiscipline(_) | Request::NewTrafficClass(_) | Request::NewTrafficFilter(_)
+        );
         let mut message = NetlinkMessage::from(request);
         message.header.flags = NLM_F_REQUEST | NLM_F_ACK | if creates { NLM_F_CREATE | NLM_F_REPLACE } else { 0 };
         let mut replies = self.netlink.clone().request(message).map_err(|error| failed(io::Error::other(error)))?;

@@ -29,7 +29,10 @@ impl Plan {
                     Protocol::Ipv6 => "ipv6",
                     Protocol::Arp => "arp",
                 };
-                let keys = filter.keys.iter().map(|key| format!(" match u32 {:#010x} {:#010x} at {}", key.value, key.mask, key.at));
+                let keys = filter
+                    .keys
+                    .iter()
+                    .map(|key| format!(" match u32 {:#010x} {:#010x} at {}", key.value, key.mask, key.at));
                 lines.push(format!(
                     "tc filter add dev \"$dev\" parent {MAJOR:x}: protocol {protocol} prio {} u32{} flowid {MAJOR:x}:{:x}",
                     filter.protocol as u16,

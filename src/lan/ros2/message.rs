@@ -49,7 +49,8 @@ impl Entities {
         let ([0, kind @ (0 | 1), _, _], body) = message.split_first_chunk()? else { return None };
         [16, 24].into_iter().find_map(|gid_size| {
             let mut cursor = Cursor { body, at: 0, little_endian: *kind == 1, gid_size };
-            let mut entities = Entities { participant: cursor.gid()?, nodes: BTreeMap::new(), long_gids: gid_size == 24 };
+            let mut entities =
+                Entities { participant: cursor.gid()?, nodes: BTreeMap::new(), long_gids: gid_size == 24 };
             for _ in 0..cursor.number()? {
                 let endpoints = entities.nodes.entry((cursor.text()?, cursor.text()?)).or_default();
                 for _readers_then_writers in 0..2 {
@@ -63,7 +64,9 @@ impl Entities {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let gid = |out: &mut Vec<u8>, guid: &Guid| out.extend(guid.0.iter().chain(&[0; 8][..if self.long_gids { 8 } else { 0 }]));
+        let gid = |out: &mut Vec<u8>, guid: &Guid| {
+            out.extend(guid.0.iter().chain(&[0; 8][..if self.long_gids { 8 } else { 0 }]))
+        };
         let number = |out: &mut Vec<u8>, number: usize| {
             out.resize(out.len().next_multiple_of(4), 0);
             out.extend((number as u32).to_le_bytes());

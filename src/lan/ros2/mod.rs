@@ -47,13 +47,21 @@ pub struct Graph {
 
 impl Graph {
     pub fn new(participant: Participant, site: &SiteName, news: mpsc::UnboundedSender<News>) -> Graph {
-        Graph { participant, endpoint: endpoint(site), sink: Arc::new(Forward(news)), reader: None, nodes: BTreeMap::new() }
+        Graph {
+            participant,
+            endpoint: endpoint(site),
+            sink: Arc::new(Forward(news)),
+            reader: None,
+            nodes: BTreeMap::new(),
+        }
     }
 
     /// A LAN without ROS 2 never sees this reader.
     pub fn listen(&mut self) {
         if self.reader.is_none() {
-            self.reader = Reader::new(&self.participant, &self.endpoint, self.sink.clone()).inspect_err(|cause| warn!("cannot read ROS 2's graph: {cause}")).ok();
+            self.reader = Reader::new(&self.participant, &self.endpoint, self.sink.clone())
+                .inspect_err(|cause| warn!("cannot read ROS 2's graph: {cause}"))
+                .ok();
         }
     }
 
@@ -85,7 +93,13 @@ pub struct Announcer {
 }
 
 impl Announcer {
-    pub fn announce<'a>(&mut self, participant: &Participant, owned: impl Iterator<Item = (&'a RosNode, Guid)>, long_gids: Option<bool>, site: &SiteName) {
+    pub fn announce<'a>(
+        &mut self,
+        participant: &Participant,
+        owned: impl Iterator<Item = (&'a RosNode, Guid)>,
+        long_gids: Option<bool>,
+        site: &SiteName,
+    ) {
         let mut entities = Entities { participant: participant.guid(), nodes: BTreeMap::new(), long_gids: false };
         for (node, guid) in owned {
             entities.nodes.entry((node.namespace.clone(), node.name.clone())).or_default().push(guid);

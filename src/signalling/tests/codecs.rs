@@ -11,16 +11,38 @@ use crate::model::{BitRate, Dscp};
 
 fn description() -> impl Strategy<Value = Description> {
     let time = || prop_oneof![Just(Nanos::INFINITE), (0..2_000_000_000_000_000_000i64).prop_map(Nanos)];
-    let (status, way) = (select(vec![Status::Desired, Status::Current, Status::Acceptable, Status::Unacceptable]), select(vec![Way::Send, Way::Recv, Way::SendRecv]));
-    let line = (status, time(), time(), any::<bool>(), 0..64, way).prop_map(|(status, deadline, latency_budget, reliable, priority, way)| {
-        QosLine { status, profile: Profile { deadline, latency_budget, reliable }, priority: Dscp::nearest(priority), way }
-    });
-    ("(?s).{1,40}", 0..1_000_000_000u64, vec(line, 0..5)).prop_map(|(topic, kilobits, lines)| Description { topic, bandwidth: BitRate(kilobits * 1000), lines })
+    let (status, way) = (
+        select(vec![Status::Desired, Status::Current, Status::Acceptable, Status::Unacceptable]),
+        select(vec![Way::Send, Way::Recv, Way::SendRecv]),
+    );
+    let line = (status, time(), time(), any::<bool>(), 0..64, way).prop_map(
+        |(status, deadline, latency_budget, reliable, priority, way)| QosLine {
+            status,
+            profile: Profile { deadline, latency_budget, reliable },
+            priority: Dscp::nearest(priority),
+            way,
+        },
+    );
+    ("(?s).{1,40}", 0..1_000_000_000u64, vec(line, 0..5)).prop_map(|(topic, kilobits, lines)| Description {
+        topic,
+        bandwidth: BitRate(kilobits * 1000),
+        lines,
+    })
 }
 
 fn invite(subject: &str, body: String) -> Message {
-    let headers = [("Via", "SIP/2.0/TLS test;branch=1"), ("From", "<sip:a@test>;tag=1"), ("To", "<sip:c@test>"), ("Call-ID", "1"), ("CSeq", "1 INVITE")];
-    headers.iter().fold(Message::request("INVITE", "sip:c@test"), |message, (name, value)| message.with(name, value)).with_warning(subject).with_sdp(Some(body))
+    let headers = [
+        ("Via", "SIP/2.0/TLS test;branch=1"),
+        ("From", "<sip:a@test>;tag=1"),
+        ("To", "<sip:c@test>"),
+        ("Call-ID", "1"),
+        ("CSeq", "1 INVITE"),
+    ];
+    headers
+        .iter()
+        .fold(Message::request("INVITE", "sip:c@test"), |message, (name, value)| message.with(name, value))
+        .with_warning(subject)
+        .with_sdp(Some(body))
 }
 
 proptest! {
@@ -53,8 +75,16 @@ fn the_spacing_and_spelling_of_the_papers_example_are_understood() {
     let text = "s =\nc = IN IP4 user@example.org\nt = 0 0\nb = AS:512\n\
                 a=qos-dds-send: current 0 20000000 0 20000000 R 46 send\na=qos-dds-recv: current 0 20000000 0 20000000 R 32 rev";
     let profile = Profile { deadline: Nanos(20_000_000), latency_budget: Nanos(20_000_000), reliable: true };
-    let lines = [(46, Way::Send), (32, Way::Recv)].map(|(priority, way)| QosLine { status: Status::Current, profile, priority: Dscp::nearest(priority), way });
-    assert_eq!(Description::parse(text), Ok(Description { topic: String::new(), bandwidth: BitRate(512_000), lines: lines.into() }));
+    let lines = [(46, Way::Send), (32, Way::Recv)].map(|(priority, way)| QosLine {
+        status: Status::Current,
+        profile,
+        priority: Dscp::nearest(priority),
+        way,
+    });
+    assert_eq!(
+        Description::parse(text),
+        Ok(Description { topic: String::new(), bandwidth: BitRate(512_000), lines: lines.into() })
+    );
 }
 
 #[test]
@@ -68,5 +98,8 @@ fn folded_compact_and_listed_headers_and_ipv6_are_ordinary() {
 
 #[test]
 fn a_message_over_the_limit_is_refused_before_it_has_all_come() {
-    assert!(frame(format!("BYE x SIP/2.0\r\nl: {MAX_MESSAGE}\r\n\r\n").as_bytes()).is_err() && frame(&[b'x'; MAX_MESSAGE + 1]).is_err());
+    assert!(
+        frame(format!("BYE x SIP/2.0\r\nl: {MAX_MESSAGE}\r\n\r\n").as_bytes()).is_err()
+            && frame(&[b'x'; MAX_MESSAGE + 1]).is_err()
+    );
 }

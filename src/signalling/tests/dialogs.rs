@@ -12,7 +12,8 @@ const SET_UP: [&str; 7] = ["a INVITE", "c 100", "c 183", "a PRACK", "c 200", "c 
 /// Loses the first `count` messages that have this label.
 fn losing(label: &'static str, mut count: u32) -> Network {
     Box::new(move |message| {
-        let is_it = label == format!("{}{}", message.code().map_or(String::new(), |code| format!("{code} ")), message.method());
+        let is_it =
+            label == format!("{}{}", message.code().map_or(String::new(), |code| format!("{code} ")), message.method());
         if is_it && count > 0 { (count -= 1, Vec::new()).1 } else { vec![Duration::ZERO] }
     })
 }
@@ -21,8 +22,14 @@ fn losing(label: &'static str, mut count: u32) -> Network {
 fn offered(sim: &mut Sim, lines: &str) -> Message {
     sim.nodes[0] = None;
     sim.count += 1;
-    let invite = Message::request("INVITE", "sip:c@test").with("Via", "SIP/2.0/UDP x;branch=1").with("From", "<sip:a@test>;tag=1").with("To", "<sip:c@test>");
-    let invite = invite.with("Call-ID", sim.count).with("CSeq", "1 INVITE").with_sdp(Some(format!("v=0\r\nb=AS:512\r\na=dds-topic:t\r\n{lines}\r\n")));
+    let invite = Message::request("INVITE", "sip:c@test")
+        .with("Via", "SIP/2.0/UDP x;branch=1")
+        .with("From", "<sip:a@test>;tag=1")
+        .with("To", "<sip:c@test>");
+    let invite = invite
+        .with("Call-ID", sim.count)
+        .with("CSeq", "1 INVITE")
+        .with_sdp(Some(format!("v=0\r\nb=AS:512\r\na=dds-topic:t\r\n{lines}\r\n")));
     sim.inject(0, 2, &invite);
     sim.sent.drain(..).rev().find(|(_, message)| message.call_id() == invite.call_id()).unwrap().1
 }
@@ -31,11 +38,17 @@ fn offered(sim: &mut Sim, lines: &str) -> Message {
 fn a_session_is_set_up_with_a_reservation_at_each_end_and_released() {
     let mut sim = Sim::new(None);
     sim.want(0, 2, "t", true);
-    assert!(sim.sent[0].1.body.contains("b=AS:1000\r\n") && sim.sent[0].1.body.contains("desired 2147483647 2147483647 0 0 R 46 send"));
+    assert!(
+        sim.sent[0].1.body.contains("b=AS:1000\r\n")
+            && sim.sent[0].1.body.contains("desired 2147483647 2147483647 0 0 R 46 send")
+    );
     assert_eq!((sim.flow(), sim.reserved()), (SET_UP.map(String::from).into(), [1_000_000; 2]));
     assert_eq!([sim.state(0, 2, "t", Send), sim.state(2, 0, "t", Receive)], [Some(State::Established); 2]);
     sim.want(0, 2, "t", false);
-    assert_eq!((sim.flow().join(", "), sim.reserved(), sim.state(2, 0, "t", Receive)), ("a BYE, c 200".into(), [0; 2], None));
+    assert_eq!(
+        (sim.flow().join(", "), sim.reserved(), sim.state(2, 0, "t", Receive)),
+        ("a BYE, c 200".into(), [0; 2], None)
+    );
 }
 
 #[test]
@@ -53,8 +66,16 @@ fn any_message_of_the_set_up_may_be_lost_twice() {
         sim.network = losing(label, 2);
         sim.want(0, 2, "t", true);
         sim.run(3);
-        assert_eq!([sim.state(0, 2, "t", Send), sim.state(2, 0, "t", Receive)], [Some(State::Established); 2], "{label}");
-        assert!(sim.sent.len() > SET_UP.len() && sim.sent.iter().all(|(_, message)| message.call_id() == sim.sent[0].1.call_id()), "{label}");
+        assert_eq!(
+            [sim.state(0, 2, "t", Send), sim.state(2, 0, "t", Receive)],
+            [Some(State::Established); 2],
+            "{label}"
+        );
+        assert!(
+            sim.sent.len() > SET_UP.len()
+                && sim.sent.iter().all(|(_, message)| message.call_id() == sim.sent[0].1.call_id()),
+            "{label}"
+        );
     }
 }
 
@@ -88,17 +109,29 @@ fn a_change_of_qos_is_an_update_within_the_dialog() {
     sim.want(0, 2, "t", true);
     sim.flow();
     let (profile, crossing, now) = (Profile { deadline: Nanos(5_000_000), ..RELIABLE }, crossing(2, "t"), sim.now);
-    sim.sessions(0).want(&crossing, Some(Writers { profile, ..Everything.writers(&crossing).unwrap() }), &Everything, now);
+    sim.sessions(0).want(
+        &crossing,
+        Some(Writers { profile, ..Everything.writers(&crossing).unwrap() }),
+        &Everything,
+        now,
+    );
     sim.settle();
-    assert_eq!((sim.flow().join(", "), sim.report(2, 0, "t", Receive).unwrap().profile), ("a UPDATE, c 200".into(), Some(profile)));
+    assert_eq!(
+        (sim.flow().join(", "), sim.report(2, 0, "t", Receive).unwrap().profile),
+        ("a UPDATE, c 200".into(), Some(profile))
+    );
 }
 
 #[test]
 fn the_first_acceptable_profile_of_a_topic_map_is_chosen() {
     let mut sim = Sim::new(None);
-    let map = ["0 0 BE 46", "1 0 R 46", "0 5 R 34", "0 0 R 10"].map(|terms| format!("a=qos-dds-send:desired 1 0 {terms} send"));
+    let map = ["0 0 BE 46", "1 0 R 46", "0 5 R 34", "0 0 R 10"]
+        .map(|terms| format!("a=qos-dds-send:desired 1 0 {terms} send"));
     let answer = offered(&mut sim, &map.join("\r\n"));
-    assert!(answer.code() == Some(200) && answer.body.ends_with("t\r\na=qos-dds-recv:acceptable 1 0 0 5 R 34 recv\r\n"), "{answer}");
+    assert!(
+        answer.code() == Some(200) && answer.body.ends_with("t\r\na=qos-dds-recv:acceptable 1 0 0 5 R 34 recv\r\n"),
+        "{answer}"
+    );
     let refusal = offered(&mut sim, &map[..2].join("\r\n"));
     assert_eq!((refusal.code(), refusal.body.matches(":unacceptable ").count()), (Some(488), 2));
     assert_eq!(refusal.complaint(), "no writer and reader agree on RELIABILITY");
@@ -130,7 +163,11 @@ fn a_gateway_is_registrar_and_proxy_for_others_until_they_leave() {
     sim.run(130);
     assert_eq!(sim.flow().iter().filter(|label| *label == "a REGISTER").count(), 3);
     sim.want(0, 2, "t", true);
-    assert!(sim.sent.iter().any(|(node, message)| *node == 0 && message.method() == "ACK" && message.header("Route").is_some()));
+    assert!(
+        sim.sent
+            .iter()
+            .any(|(node, message)| *node == 0 && message.method() == "ACK" && message.header("Route").is_some())
+    );
     assert_eq!(sim.flow().iter().filter(|label| label.starts_with('b')).count(), SET_UP.len());
     assert_eq!(sim.state(2, 0, "t", Receive), Some(State::Established));
     let now = sim.now;
@@ -146,7 +183,8 @@ fn a_gateway_is_registrar_and_proxy_for_others_until_they_leave() {
 fn offers_that_cross_are_both_refused_and_then_made_in_turn() {
     let mut now = Instant::now();
     let mut agents = [0, 2].map(|node| Agent::new(settings(node, None), [node as u8; 32], now));
-    let (offer, mut ids, mut codes, mut agreed) = (Description { topic: "t".into(), ..Description::default() }, [None, None], Vec::new(), Vec::new());
+    let (offer, mut ids, mut codes, mut agreed) =
+        (Description { topic: "t".into(), ..Description::default() }, [None, None], Vec::new(), Vec::new());
     agents[0].call(&"c".parse().unwrap(), &offer);
     for step in 0..100 {
         now += TICK * 2;
@@ -162,7 +200,11 @@ fn offers_that_cross_are_both_refused_and_then_made_in_turn() {
             (step == 10).then(|| agent.with(ids[side].as_ref().unwrap(), |dialog, wire| dialog.offer(&offer, wire)));
             agent.take_outgoing()
         });
-        for (side, message) in sent.into_iter().enumerate().flat_map(|(side, all)| all.into_iter().map(move |(_, message)| (side, message))) {
+        for (side, message) in sent
+            .into_iter()
+            .enumerate()
+            .flat_map(|(side, all)| all.into_iter().map(move |(_, message)| (side, message)))
+        {
             codes.extend(message.code().filter(|_| message.method() == "UPDATE"));
             agents[1 - side].receive(Hop::Udp(address(2 * side)), message);
         }

@@ -12,7 +12,8 @@ fn each_session() -> impl Iterator<Item = (usize, &'static str)> {
 
 /// What the senders are letting into the gold class.
 fn in_use(sim: &Sim) -> u64 {
-    let gates = each_session().filter_map(|(node, topic)| Some(sim.nodes[node].as_ref()?.sessions.gate(&crossing(2, topic))));
+    let gates =
+        each_session().filter_map(|(node, topic)| Some(sim.nodes[node].as_ref()?.sessions.gate(&crossing(2, topic))));
     gates.map(|gate| if let Gate::Open(grant) = gate { grant.reserved.0 } else { 0 }).sum()
 }
 
@@ -25,7 +26,9 @@ fn restart_server(sim: &mut Sim, server: usize) {
 fn storm(seed: u64) {
     let (mut sim, mut random, mut wanted) = (Sim::new(None), fastrand::Rng::with_seed(seed), BTreeSet::new());
     let mut dice = random.fork();
-    sim.network = Box::new(move |_| (0..[0, 1, 1, 1, 2][dice.usize(..5)]).map(|_| Duration::from_millis(dice.u64(..400))).collect());
+    sim.network = Box::new(move |_| {
+        (0..[0, 1, 1, 1, 2][dice.usize(..5)]).map(|_| Duration::from_millis(dice.u64(..400))).collect()
+    });
     let revive = |sim: &mut Sim, node: usize, wanted: &BTreeSet<(usize, &str)>| {
         sim.boot(node);
         wanted.iter().filter(|(owner, _)| *owner == node).for_each(|(_, topic)| sim.want(node, 2, topic, true));
@@ -49,7 +52,10 @@ fn storm(seed: u64) {
         sim.sent.clear();
         let [gold, downlink] = sim.reserved();
         peak = peak.max(in_use(&sim));
-        assert!(peak.max(gold) <= 3_000_000 && downlink <= 4_000_000, "seed {seed}: {peak} in use, {gold} and {downlink} reserved");
+        assert!(
+            peak.max(gold) <= 3_000_000 && downlink <= 4_000_000,
+            "seed {seed}: {peak} in use, {gold} and {downlink} reserved"
+        );
     }
     assert_eq!(peak, 3_000_000, "seed {seed} never filled the class");
 
@@ -60,7 +66,11 @@ fn storm(seed: u64) {
     for (node, topic) in each_session() {
         let states = [sim.state(node, 2, topic, Direction::Send), sim.state(2, node, topic, Direction::Receive)];
         let is_refused = topic.starts_with("proud") && states[0] == Some(State::Rejected);
-        let is_right = if wanted.contains(&(node, topic)) { is_refused || states == [Some(State::Established); 2] } else { states[0].is_none() };
+        let is_right = if wanted.contains(&(node, topic)) {
+            is_refused || states == [Some(State::Established); 2]
+        } else {
+            states[0].is_none()
+        };
         assert!(is_right, "seed {seed}: {topic} of {node} is {states:?}");
     }
     assert_eq!(sim.reserved(), [in_use(&sim); 2], "seed {seed}");
@@ -83,5 +93,8 @@ fn after_a_restart_of_the_server_reservations_stay_with_those_who_had_them() {
     sim.run(3);
     restart_server(&mut sim, 0);
     sim.run(3);
-    assert_eq!((sim.flow().len(), sim.reserved()[0], sim.report(0, 2, "late", Direction::Send).unwrap().grant.reserved.0), (0, 3_000_000, 0));
+    assert_eq!(
+        (sim.flow().len(), sim.reserved()[0], sim.report(0, 2, "late", Direction::Send).unwrap().grant.reserved.0),
+        (0, 3_000_000, 0)
+    );
 }

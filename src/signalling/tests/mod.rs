@@ -48,7 +48,15 @@ fn settings(node: usize, registrar: Option<usize>) -> Settings {
     let proxy = registrar.filter(|registrar| *registrar != node).map(|registrar| Hop::Udp(address(registrar)));
     let route = |peer: usize| (NAMES[peer].parse().unwrap(), proxy.clone().unwrap_or(Hop::Udp(address(peer))));
     let (routes, site) = ((0..3).filter(|peer| *peer != node).map(route).collect(), NAMES[node].parse().unwrap());
-    Settings { site, domain: "test".into(), plain: Some(address(node)), proxy, password: None, registrar: registrar == Some(node), routes }
+    Settings {
+        site,
+        domain: "test".into(),
+        plain: Some(address(node)),
+        proxy,
+        password: None,
+        registrar: registrar == Some(node),
+        routes,
+    }
 }
 
 /// Every site has a reliable writer and a reliable reader of every topic.
@@ -56,11 +64,19 @@ struct Everything;
 
 impl Topics for Everything {
     fn readers(&self, crossing: &Crossing) -> Result<Readers, String> {
-        Ok(Readers { local_name: crossing.topic.clone(), profiles: vec![Profile { latency_budget: Nanos(20_000_000), ..RELIABLE }], conflict: None })
+        Ok(Readers {
+            local_name: crossing.topic.clone(),
+            profiles: vec![Profile { latency_budget: Nanos(20_000_000), ..RELIABLE }],
+            conflict: None,
+        })
     }
 
     fn writers(&self, crossing: &Crossing) -> Result<Writers, String> {
-        Ok(Writers { flow: Flow { topic: crossing.topic.clone(), ..Flow::default() }, profile: RELIABLE, conflict: None })
+        Ok(Writers {
+            flow: Flow { topic: crossing.topic.clone(), ..Flow::default() },
+            profile: RELIABLE,
+            conflict: None,
+        })
     }
 }
 
@@ -90,7 +106,16 @@ impl Sim {
     fn new(registrar: Option<usize>) -> Sim {
         let (nodes, flying, sent) = Default::default();
         let servers = [0; 2].map(|_| Some(Pdp::new(policy())));
-        let mut sim = Sim { now: Instant::now(), nodes, servers, registrar, network: Box::new(|_| vec![Duration::ZERO]), flying, count: 0, sent };
+        let mut sim = Sim {
+            now: Instant::now(),
+            nodes,
+            servers,
+            registrar,
+            network: Box::new(|_| vec![Duration::ZERO]),
+            flying,
+            count: 0,
+            sent,
+        };
         (0..3).for_each(|node| sim.boot(node));
         sim.run(1);
         sim
@@ -101,7 +126,12 @@ impl Sim {
         let mut seed = [0; 32];
         seed[..8].copy_from_slice(&self.count.to_be_bytes());
         let sessions = Sessions::new(settings(node, self.registrar), seed, self.now);
-        self.nodes[node] = Some(Node { sessions, pep: Pep::new(NAMES[node].parse().unwrap(), Ports::default()), connection: None, next_try: self.now });
+        self.nodes[node] = Some(Node {
+            sessions,
+            pep: Pep::new(NAMES[node].parse().unwrap(), Ports::default()),
+            connection: None,
+            next_try: self.now,
+        });
     }
 
     fn crash_server(&mut self, server: usize) {
@@ -138,7 +168,9 @@ impl Sim {
 
     /// What has been sent since the last call.
     fn flow(&mut self) -> Vec<String> {
-        let label = |(node, message): (usize, Message)| format!("{} {}", NAMES[node], message.code().map_or(message.method().into(), |code| code.to_string()));
+        let label = |(node, message): (usize, Message)| {
+            format!("{} {}", NAMES[node], message.code().map_or(message.method().into(), |code| code.to_string()))
+        };
         self.sent.drain(..).map(label).collect()
     }
 
@@ -162,7 +194,11 @@ impl Sim {
                 if let Some(pdp) = &mut self.servers[SERVER_OF[at]] {
                     self.count += 1;
                     node.connection = Some(ConnectionId(self.count));
-                    pdp.connected(ConnectionId(self.count), Caller { address: Some(address(at).ip()), name: None }, now);
+                    pdp.connected(
+                        ConnectionId(self.count),
+                        Caller { address: Some(address(at).ip()), name: None },
+                        now,
+                    );
                     node.pep.connected(now);
                 }
             }
@@ -190,7 +226,9 @@ impl Sim {
         let is_busy = !outputs.is_empty();
         for output in outputs {
             match (output, node.connection, &mut self.servers[SERVER_OF[at]]) {
-                (pep::Output::Send(message), Some(id), Some(pdp)) => pdp.receive(id, cops_pdp::cops::Message::decode(&message.encode()), now),
+                (pep::Output::Send(message), Some(id), Some(pdp)) => {
+                    pdp.receive(id, cops_pdp::cops::Message::decode(&message.encode()), now)
+                }
                 (pep::Output::Decided(handle, verdict), ..) => node.sessions.decided(handle, verdict, &Everything, now),
                 (pep::Output::Disconnect(_), ..) => node.connection = None,
                 _ => {}
@@ -220,9 +258,18 @@ impl Sim {
     }
 
     fn deliver(&mut self) -> bool {
-        let Some((from, to, text)) = self.flying.first_entry().filter(|first| first.key().0 <= self.now).map(|first| first.remove()) else { return false };
+        let Some((from, to, text)) =
+            self.flying.first_entry().filter(|first| first.key().0 <= self.now).map(|first| first.remove())
+        else {
+            return false;
+        };
         if let Some(Some(node)) = self.nodes.get_mut(to) {
-            node.sessions.receive(Hop::Udp(address(from)), Message::parse(text.as_bytes()).unwrap(), &Everything, self.now);
+            node.sessions.receive(
+                Hop::Udp(address(from)),
+                Message::parse(text.as_bytes()).unwrap(),
+                &Everything,
+                self.now,
+            );
         }
         true
     }

@@ -3,7 +3,13 @@ use super::*;
 const SECOND: i64 = 1_000_000;
 
 fn subscriber(number: u8) -> Subscriber {
-    Subscriber { reader: Guid([number; 16]), peer: "tokyo".parse().unwrap(), reliable: true, wants_history: false, treatment: Treatment::default() }
+    Subscriber {
+        reader: Guid([number; 16]),
+        peer: "tokyo".parse().unwrap(),
+        reliable: true,
+        wants_history: false,
+        treatment: Treatment::default(),
+    }
 }
 
 /// A queue whose one reader has been told where it starts.
@@ -36,21 +42,33 @@ fn keep_last_lets_a_burst_through_but_thins_a_backlog() {
     let mut queue = queue(History::KeepLast(1), subscriber(1));
     [1, 2, 2, 3].into_iter().for_each(|seq| queue.push(sample(seq, 0, 10), 0));
     assert_eq!(taken(&mut queue, 0), ["1", "2", "3"]);
-    [(4, 9), (5, 0), (6, 0), (7, 0)].into_iter().for_each(|(seq, key)| queue.push(sample(seq, key, 10), seq as i64 * SECOND));
-    assert_eq!((queue.pressure(false, 8 * SECOND), taken(&mut queue, 8 * SECOND)), (Some((false, false)), vec!["4".into(), "7".into()]));
+    [(4, 9), (5, 0), (6, 0), (7, 0)]
+        .into_iter()
+        .for_each(|(seq, key)| queue.push(sample(seq, key, 10), seq as i64 * SECOND));
+    assert_eq!(
+        (queue.pressure(false, 8 * SECOND), taken(&mut queue, 8 * SECOND)),
+        (Some((false, false)), vec!["4".into(), "7".into()])
+    );
 }
 
 #[test]
 fn keep_all_drops_nothing_and_insists_on_a_pause() {
     let mut queue = queue(History::KeepAll, subscriber(1));
     (1..=20).for_each(|seq| queue.push(sample(seq, 0, 1 << 20), 0));
-    assert_eq!((queue.pressure(false, 0), taken(&mut queue, 0).len(), queue.pressure(true, 0)), (Some((true, true)), 20, Some((false, true))));
+    assert_eq!(
+        (queue.pressure(false, 0), taken(&mut queue, 0).len(), queue.pressure(true, 0)),
+        (Some((true, true)), 20, Some((false, true)))
+    );
 }
 
 #[test]
 fn every_other_queue_is_bounded() {
     let lossy = Subscriber { reliable: false, ..subscriber(1) };
-    for (history, subscriber, most) in [(History::Unknown, subscriber(1), LONGEST_LAG), (History::KeepAll, lossy, FULL), (History::KeepLast(9), subscriber(1), MOST_KEPT)] {
+    for (history, subscriber, most) in [
+        (History::Unknown, subscriber(1), LONGEST_LAG),
+        (History::KeepAll, lossy, FULL),
+        (History::KeepLast(9), subscriber(1), MOST_KEPT),
+    ] {
         let mut queue = queue(history, subscriber);
         (1..=100).for_each(|seq| queue.push(sample(seq, seq as u8, 1 << 20), 0));
         assert!(queue.items.bytes() <= most && taken(&mut queue, 0).last().unwrap() == "100", "{history:?}");

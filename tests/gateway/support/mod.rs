@@ -9,7 +9,7 @@ pub use netqsip::lab::{Place, Rig};
 pub use puppet::{Puppet, Vendor};
 
 pub const NETQSIP: &str = env!("CARGO_BIN_EXE_netqsip");
-pub const PATIENCE: Duration = Duration::from_secs(40);
+pub const PATIENCE: Duration = Duration::from_secs(20);
 
 pub fn in_checkout(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
@@ -36,15 +36,25 @@ pub fn with_sites(count: usize, scenario: impl FnOnce(&mut Rig) -> anyhow::Resul
         scenario(&mut rig.0).unwrap();
         for place in &mut rig.0.sites {
             let ended = place.process.as_mut().and_then(|process| process.0.try_wait().unwrap());
-            assert!(ended.is_none() && !place.log().contains("panicked"), "the gateway of {} failed: {ended:?}", place.name);
+            assert!(
+                ended.is_none() && !place.log().contains("panicked"),
+                "the gateway of {} failed: {ended:?}",
+                place.name
+            );
         }
     });
+}
+
+/// The second site. With `ONE_LAN` in the environment it is the first, which shows whether a scenario expects the
+/// right thing.
+pub fn far(rig: &Rig) -> &Place {
+    &rig.sites[usize::from(std::env::var_os("ONE_LAN").is_none())]
 }
 
 /// Two running sites, with a Cyclone DDS application at each.
 pub fn with_two(scenario: impl FnOnce(&mut Puppet, &mut Puppet)) {
     with_sites(2, |rig| {
-        let [mut a, mut b] = start(rig)?;
+        let (mut b, [mut a]) = (Puppet::at(far(rig), Vendor::Cyclone11), start(rig)?);
         scenario(&mut a, &mut b);
         Ok(())
     });

@@ -33,12 +33,22 @@ impl Puppet {
             Vendor::OldCyclone => ("cyclone/puppet", vec![domain.clone()]),
             Vendor::FastDds => ("fastdds/puppet", vec![domain.clone()]),
             Vendor::Ros(node) => ("venv/bin/python", vec![script("ros_puppet.py"), node.into()]),
-            Vendor::HumbleOnCyclone(node) => ("venv/bin/python", vec![script("cyclone_rmw.py"), domain.clone(), node.into()]),
+            Vendor::HumbleOnCyclone(node) => {
+                ("venv/bin/python", vec![script("cyclone_rmw.py"), domain.clone(), node.into()])
+            }
         };
         let mut command = Command::new(apps.join(program));
-        command.args(arguments).envs(place.environment.clone()).stdin(Stdio::piped()).stdout(Stdio::piped()).env_remove("CYCLONEDDS_URI");
+        command
+            .args(arguments)
+            .envs(place.environment.clone())
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .env_remove("CYCLONEDDS_URI");
         // Hosts in namespaces share memory, which would bypass the network.
-        command.env("FASTDDS_BUILTIN_TRANSPORTS", "UDPv4").env("ROS_DOMAIN_ID", domain).env("ROS_HOME", netns_testbed::FOLDER);
+        command
+            .env("FASTDDS_BUILTIN_TRANSPORTS", "UDPv4")
+            .env("ROS_DOMAIN_ID", domain)
+            .env("ROS_HOME", netns_testbed::FOLDER);
         let mut process = place.lan.host.spawn(&mut command).expect("`make test-apps` builds the applications");
         Puppet { answers: BufReader::new(process.0.stdout.take().unwrap()), process }
     }
@@ -91,7 +101,7 @@ impl Puppet {
             answer = self.ask(question);
             holds(&answer).then_some(())
         });
-        assert!(waited.is_ok(), "`{question}` gave `{answer:.500}`, not `{wanted:.500}`");
+        assert!(waited.is_ok(), "`{question}` gave `{answer:.1500}`, not `{wanted:.1500}`");
         answer
     }
 }
