@@ -5,8 +5,9 @@ TEST_PACKAGES = cyclonedds-dev cyclonedds-tools faketime fastddsgen kamailio lib
 	libxml2-utils nftables openssl python3-venv shellcheck sip-tester tshark
 APPS = target/test-apps
 POLICIES = $(wildcard policies/*-policy.xml)
+SECONDS_EACH = 120
 
-.PHONY: build demo test lint tc-scripts test-packages test-apps
+.PHONY: build demo test lint fuzz tc-scripts test-packages test-apps
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
@@ -20,10 +21,14 @@ test: build test-apps
 
 lint: build $(APPS)/venv/installed
 	cargo fmt --all --check
+	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --release --locked --all-targets -- -D warnings
 	$(APPS)/venv/bin/ruff check tests
 	$(APPS)/venv/bin/ruff format --check tests
 	shellcheck .ci/run scripts/* tc-scripts/*.sh
+
+fuzz: build
+	scripts/fuzz $(SECONDS_EACH)
 
 tc-scripts: build
 	$(foreach policy,$(POLICIES),target/release/cops-pdp script $(policy) > $(policy:policies/%-policy.xml=tc-scripts/%.sh);)
