@@ -42,7 +42,7 @@ template <typename Qos> static Qos configured(Qos qos, std::istream &words) {
   qos.durability().kind = VOLATILE_DURABILITY_QOS;
   qos.history().kind = KEEP_ALL_HISTORY_QOS;
   qos.data_sharing().off();
-  qos.endpoint().history_memory_policy = eprosima::fastrtps::rtps::DYNAMIC_RESERVE_MEMORY_MODE;
+  qos.endpoint().history_memory_policy = eprosima::fastrtps::rtps::PREALLOCATED_WITH_REALLOC_MEMORY_MODE;
   for (std::string option; words >> option;) {
     if (option == "lossy") qos.reliability().kind = BEST_EFFORT_RELIABILITY_QOS;
     else if (option == "durable") qos.durability().kind = TRANSIENT_LOCAL_DURABILITY_QOS;

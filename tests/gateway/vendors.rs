@@ -12,9 +12,8 @@ fn from(writing: Vendor) {
             connect(&mut a, &mut b, &format!("t{n}"), "");
             a.tell(format!("write t{n} a 1; write t{n} {long} 2; write t{n} c 3 200000"));
             b.expect_any_order(format!("seen t{n}"), &format!("a:1 {long}:2 c:3"));
-            // Fast DDS sends these as a key hash with no payload, and Cyclone as a serialised key. With a string for
-            // a key, neither understands the other, on one LAN either.
-            if matches!(writing, Vendor::FastDds) == matches!(reading, Vendor::FastDds) {
+            // Fast DDS sends these as a key hash with no payload, which Cyclone cannot read on one LAN either.
+            if !matches!(writing, Vendor::FastDds) || matches!(reading, Vendor::FastDds) {
                 a.tell(format!("dispose t{n} {long}; unregister t{n} c"));
                 b.expect_any_order(format!("states t{n}"), &format!("a:alive {long}:disposed c:abandoned"));
             }
