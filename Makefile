@@ -7,7 +7,7 @@ APPS = target/test-apps
 POLICIES = $(wildcard policies/*-policy.xml)
 SECONDS_EACH = 120
 
-.PHONY: build demo test lint fuzz tc-scripts test-packages test-apps
+.PHONY: build demo test lint bench fuzz tc-scripts test-packages test-apps
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
@@ -26,6 +26,12 @@ lint: build $(APPS)/venv/installed
 	$(APPS)/venv/bin/ruff check tests
 	$(APPS)/venv/bin/ruff format --check tests
 	shellcheck .ci/run scripts/* tc-scripts/*.sh
+
+# Name parts with PARTS="speed lossy scale".
+bench: build target/bench/probe
+	@scripts/install-packages libclang-dev
+	cargo build --release --locked --manifest-path benches/zenoh-bridge/Cargo.toml --target-dir target/zenoh
+	cargo bench --locked --bench compare -- $(PARTS)
 
 fuzz: build
 	scripts/fuzz $(SECONDS_EACH)
@@ -53,3 +59,8 @@ $(APPS)/fastdds/puppet: tests/apps/puppet.cpp tests/apps/track.idl | test-packag
 	mkdir -p $(@D)
 	cd tests/apps && fastddsgen -replace -d $(CURDIR)/$(@D) track.idl
 	$(CXX) -std=c++17 -Wall -I$(@D) $< $(@D)/*.cxx -lfastrtps -lfastcdr -o $@
+
+target/bench/probe: benches/probe.c benches/probe.idl | test-packages
+	mkdir -p $(@D)
+	cd $(@D) && idlc -W no-implicit-extensibility $(CURDIR)/benches/probe.idl
+	$(CC) -O2 -Wall -Werror -I$(@D) $< $(@D)/probe.c -lddsc -o $@

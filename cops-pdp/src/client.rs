@@ -96,7 +96,7 @@ pub async fn run(
     let (mut outgoing, mut incoming) =
         (None::<mpsc::Sender<Message>>, mpsc::channel::<Option<Result<Message, Fault>>>(1).1);
     let (mut ticks, mut next_try, mut failing, mut closing) =
-        (tokio::time::interval(TICK), Instant::now(), false, false);
+        (tokio::time::interval(TICK), Instant::now(), Vec::new(), false);
     while !closing {
         let mut failure = None;
         tokio::select! {
@@ -108,7 +108,7 @@ pub async fn run(
             },
             Some(message) = incoming.recv(), if outgoing.is_some() => match message {
                 Some(message) => pep.receive(message.inspect(|message| trace('<', message)), Instant::now()),
-                None => failure = Some("it closed the connection".to_owned()),
+                None => failure = Some("it closed the connection; if it uses TLS, <policy> needs its fingerprint, and it this site's".to_owned()),
             },
             Some(Ok(result)) = dialling.join_next() => match result {
                 Ok(stream) => {
@@ -137,7 +137,7 @@ pub async fn run(
                 }
                 Output::Disconnect(fault) => failure = Some(fault.to_string()),
                 news => {
-                    if matches!(news, Output::Configured(_)) && std::mem::take(&mut failing) {
+                    if matches!(news, Output::Configured(_)) && !std::mem::take(&mut failing).is_empty() {
                         info!("the policy server answers again");
                     }
                     tell(news);
@@ -145,7 +145,9 @@ pub async fn run(
             }
         }
         if let Some(cause) = failure {
-            if !std::mem::replace(&mut failing, true) {
+            // Each cause is said once.
+            if !failing.contains(&cause) && failing.len() < 8 {
+                failing.push(cause.clone());
                 warn!("no policy server: {cause}; sessions keep their classes, and new ones go best effort");
             }
             pep.disconnected();

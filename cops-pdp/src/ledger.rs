@@ -147,7 +147,12 @@ impl Entry {
                     Bandwidth::Fixed(rate) => (rate, false),
                     _ => (flow.bandwidth.max(LEAST_MEASURED).min(class.rate), true),
                 };
-                Some(Claim { pool: Pool::Class(class.dscp), wanted: wanted.0, elastic, importance: rule.importance })
+                Some(Claim {
+                    pool: Pool::Class(class.dscp),
+                    wanted: wanted.0,
+                    elastic,
+                    importance: if flow.tentative { 0 } else { rule.importance },
+                })
             }
             _ => None,
         };
@@ -196,7 +201,7 @@ impl Entry {
         }
         let reason = match (self.flow.refused, self.displaced) {
             (true, _) => "the receiver's downlink has no room for the reservation".to_owned(),
-            (_, true) => format!("pre-empted: class {name} no longer has room for {wanted}"),
+            (_, true) => format!("pre-empted, or its class has shrunk: {name} no longer has room for {wanted}"),
             _ => format!("class {name} is full: no room for {wanted}"),
         };
         match rule.reject_when_full {

@@ -66,16 +66,22 @@ struct Explain {
     policy: PathBuf,
     /// Its DDS name, or a ROS 2 topic name
     topic: String,
+    /// Its type's name
     #[arg(long = "type", default_value = "", hide_default_value = true)]
     type_name: String,
+    /// A partition of its writers; repeat it for several
     #[arg(long)]
     partition: Vec<String>,
+    /// The site that it goes to
     #[arg(long, default_value = "", hide_default_value = true)]
     peer: String,
+    /// Its writers' TRANSPORT_PRIORITY
     #[arg(long, default_value_t = 0)]
     transport_priority: i32,
+    /// Its writers' LATENCY_BUDGET, such as 20ms
     #[arg(long)]
     latency_budget: Option<Time>,
+    /// Its writers' DEADLINE
     #[arg(long)]
     deadline: Option<Time>,
 }

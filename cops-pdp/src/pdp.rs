@@ -61,6 +61,8 @@ pub struct Pdp {
     gateways: BTreeMap<Name, Gateway>,
     /// Until when new requests wait, and those that do.
     recovery: Option<(Instant, Vec<(ConnectionId, Message)>)>,
+    /// Each is logged once.
+    complaints: BTreeSet<(String, u16)>,
     output: Vec<Output>,
 }
 
@@ -71,6 +73,7 @@ impl Pdp {
             connections: BTreeMap::new(),
             gateways: BTreeMap::new(),
             recovery: None,
+            complaints: BTreeSet::new(),
             output: Vec::new(),
         }
     }
@@ -126,7 +129,15 @@ impl Pdp {
             (Ok(_), None) => Err(Fault::BAD_FORMAT),
         };
         if let Err(fault) = result {
-            warn!("closing a COPS connection: {fault}");
+            let caller = self.connections.get(&id).map(|connection| connection.caller.clone()).unwrap_or_default();
+            let who = caller
+                .name
+                .map(|name| name.to_string())
+                .or(caller.address.map(|address| address.to_string()))
+                .unwrap_or_default();
+            if self.complaints.len() < MAX_GATEWAYS && self.complaints.insert((who.clone(), fault.0)) {
+                warn!("closing the COPS connection of {who}: {fault}");
+            }
             self.close(id, fault);
         }
     }

@@ -31,11 +31,11 @@ struct Connection {
 
 struct Request {
     flow: Flow,
-    /// When to stop waiting for the first decision.
+    /// When to stop waiting for a decision.
     impatient: Option<Instant>,
     /// REQs that await their DEC. Any DEC before the last answers a question that has been replaced.
     unanswered: u32,
-    holding: BitRate,
+    verdict: Option<Verdict>,
 }
 
 pub struct Pep {
@@ -71,10 +71,10 @@ impl Pep {
 
     /// Makes or replaces a request. Handle 0 is taken.
     pub fn ask(&mut self, handle: Handle, flow: Flow, now: Instant) {
-        let fresh =
-            Request { flow: Flow::default(), impatient: Some(now + PATIENCE), unanswered: 0, holding: BitRate(0) };
+        let fresh = Request { flow: Flow::default(), impatient: None, unanswered: 0, verdict: None };
         let request = self.requests.entry(handle).or_insert(fresh);
         request.flow = flow.clone();
+        request.impatient.get_or_insert(now + PATIENCE);
         request.unanswered += 1;
         self.send(Message::Request { handle, ask: Ask::Admission(flow) });
     }
@@ -103,9 +103,11 @@ impl Pep {
                 self.set_ports(self.ports.clone());
                 for (handle, request) in &mut self.requests {
                     request.unanswered = 1;
+                    let holding =
+                        if let Some(Verdict::Admitted(grant)) = &request.verdict { grant.reserved } else { BitRate(0) };
                     self.output.push(Output::Send(Message::Request {
                         handle: *handle,
-                        ask: Ask::Admission(Flow { holding: request.holding, ..request.flow.clone() }),
+                        ask: Ask::Admission(Flow { holding, ..request.flow.clone() }),
                     }));
                 }
                 self.send(Message::Synchronised);
@@ -131,7 +133,9 @@ impl Pep {
         }
         for (handle, request) in &mut self.requests {
             if request.impatient.take_if(|deadline| *deadline <= now).is_some() {
-                self.output.push(Output::Decided(*handle, undecided("the policy server does not answer".into())));
+                let verdict =
+                    request.verdict.clone().unwrap_or_else(|| undecided("the policy server does not answer".into()));
+                self.output.push(Output::Decided(*handle, verdict));
             }
         }
     }
@@ -149,7 +153,7 @@ impl Pep {
         request.unanswered = request.unanswered.saturating_sub(solicited.into());
         if request.unanswered == 0 {
             request.impatient = None;
-            request.holding = if let Verdict::Admitted(grant) = &verdict { grant.reserved } else { BitRate(0) };
+            request.verdict = Some(verdict.clone());
             self.output.push(Output::Decided(handle, verdict));
         }
         self.send(Message::Report { handle, success: true });

@@ -34,7 +34,13 @@ impl Server {
             .collect();
         info!("classes on {interface} at {}: {}", policy.rate, names.join(", "));
         let (events, inbox) = mpsc::channel(256);
-        let mut running = Running { pdp: Pdp::new(policy), shaper, senders: Vec::new(), connections: BTreeMap::new() };
+        let mut running = Running {
+            pdp: Pdp::new(policy),
+            shaper,
+            senders: Vec::new(),
+            is_bare: false,
+            connections: BTreeMap::new(),
+        };
         outlived_by_gateways.then(|| running.pdp.recover(Instant::now()));
         tokio::spawn(running.serve(events.clone(), inbox));
         Ok(Server(events))
@@ -63,6 +69,8 @@ struct Running {
     pdp: Pdp,
     shaper: Shaper,
     senders: Vec<Sender>,
+    /// The classes have gone, and cannot be put back yet.
+    is_bare: bool,
     connections: BTreeMap<ConnectionId, mpsc::Sender<Message>>,
 }
 
@@ -70,6 +78,7 @@ impl Running {
     async fn serve(mut self, events: mpsc::Sender<Event>, mut inbox: mpsc::Receiver<Event>) {
         let (mut ticks, mut exchanges, mut count) =
             (tokio::time::interval(Duration::from_millis(250)), JoinSet::new(), 0);
+        let mut checks = tokio::time::interval(Duration::from_secs(1));
         let stopped = loop {
             tokio::select! {
                 Some(event) = inbox.recv() => match event {
@@ -87,12 +96,15 @@ impl Running {
                 },
                 Some(_) = exchanges.join_next() => {}
                 _ = ticks.tick() => self.pdp.tick(Instant::now()),
+                _ = checks.tick() => self.restore().await,
             }
             // The filters come first, so that a gateway's first admitted packet finds its class.
             let senders = self.pdp.senders();
             if senders != self.senders {
                 self.senders = senders;
-                if let Err(cause) = self.apply_current().await {
+                if !self.is_bare
+                    && let Err(cause) = self.apply_current().await
+                {
                     error!("{cause}");
                 }
             }
@@ -108,12 +120,25 @@ impl Running {
         _ = stopped.send(());
     }
 
+    async fn restore(&mut self) {
+        let policy = self.pdp.ledger().policy();
+        let restored = self.shaper.restore(|| Plan::new(policy, &self.senders), policy.replace_qdisc).await;
+        match (std::mem::replace(&mut self.is_bare, restored.is_err()), restored) {
+            (_, Ok(true)) => info!("the classes had gone from the kernel, and are installed again"),
+            (false, Err(cause)) => error!("the classes have gone from the kernel: {cause}"),
+            _ => {}
+        }
+    }
+
     async fn apply_current(&mut self) -> Result<(), tc::Error> {
         self.shaper.apply(Plan::new(self.pdp.ledger().policy(), &self.senders)).await
     }
 
     async fn reload(&mut self, policy: Policy) -> Result<(), tc::Error> {
-        if let Err(cause) = self.shaper.apply(Plan::new(&policy, &self.senders)).await {
+        self.restore().await;
+        if !self.is_bare
+            && let Err(cause) = self.shaper.apply(Plan::new(&policy, &self.senders)).await
+        {
             _ = self.apply_current().await;
             return Err(cause);
         }

@@ -19,13 +19,14 @@ fn rate() -> impl Strategy<Value = BitRate> {
 
 fn ask() -> impl Strategy<Value = Ask> {
     let time = || any::<u64>().prop_map(Duration::from_nanos);
-    let flow = (any::<(bool, bool, i32)>(), [TEXT; 3], vec(TEXT, 0..3), time(), option::of(time()), rate(), rate());
+    let flow =
+        (any::<(bool, bool, bool, i32)>(), [TEXT; 3], vec(TEXT, 0..3), time(), option::of(time()), rate(), rate());
     prop_oneof![
         (any::<(u16, Option<u16>)>(), vec(any::<u16>(), 0..4))
             .prop_map(|((own, plain), dialled)| Ask::Configuration(Ports { own, plain, dialled })),
         flow.prop_map(
             |(
-                (incoming, refused, priority),
+                (incoming, refused, tentative, priority),
                 [topic, type_name, peer],
                 partitions,
                 latency_budget,
@@ -44,6 +45,7 @@ fn ask() -> impl Strategy<Value = Ask> {
                     deadline,
                     bandwidth,
                     refused,
+                    tentative,
                     holding,
                 })
             }

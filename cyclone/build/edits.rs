@@ -166,6 +166,26 @@ pub const ALL: &[Edit] = &[
         "@\n  ps.present |= PP_PARTICIPANT_GUID;\n  ps.participant_guid = *guid;\n  \
          ps.participant_guid.entityid.u = DDSI_ENTITYID_PARTICIPANT;",
     ),
+    // Samples are read on the thread that sends them on. Waking another would add a fifth to a round trip.
+    edit(
+        "receiving",
+        RECEIVE,
+        "struct ddsi_sock_waitset * ws, struct ddsi_tran_conn * conn)\n{",
+        "@\n  if (nq_is_data_socket (conn)) return 0;",
+    ),
+    edit(
+        "receiving",
+        RECEIVE,
+        "uint32_t ddsi_recv_thread (",
+        "bool nq_do_packet (struct ddsi_domaingv *gv, struct ddsi_tran_conn *conn, struct ddsi_rbufpool *pool)\n\
+         { return do_packet (ddsi_lookup_thread_state (), gv, conn, NULL, pool); }\n@",
+    ),
+    edit(
+        "receiving",
+        "src/ddsi_udp.c",
+        "    rc = ddsrt_recvmsg (&conn->m_sockext, &msghdr, 0, &nrecv);",
+        "rc = ddsrt_recvmsg (&conn->m_sockext, &msghdr, MSG_DONTWAIT, &nrecv); if (rc == DDS_RETCODE_TRY_AGAIN) return rc;",
+    ),
     // A use after free, which Cyclone DDS 11.0.1 also corrects.
     edit(
         "address sets",

@@ -70,7 +70,8 @@ fn copy_edited(from: &Path, to: &Path, protocol: &Path) -> io::Result<()> {
             continue;
         }
         let text = edits.iter().fold(fs::read_to_string(&file)?, |text, edit| edit.apply(&text));
-        write_if_changed(&copy, format!("#include \"hooks.h\"\n{text}").as_bytes())?;
+        let hooks = if text.contains("nq_") { "#include \"hooks.h\"\n" } else { "" };
+        write_if_changed(&copy, format!("{hooks}{text}").as_bytes())?;
     }
     Ok(())
 }

@@ -6,12 +6,15 @@
 #include <stdint.h>
 
 struct dds_qos;
+struct ddsi_domaingv;
 struct ddsi_entity_common;
 struct ddsi_guid;
 struct ddsi_proxy_reader;
 struct ddsi_proxy_writer;
 struct ddsi_pwr_rd_match;
+struct ddsi_rbufpool;
 struct ddsi_serdata;
+struct ddsi_tran_conn;
 struct ddsi_wr_prd_match;
 struct ddsi_writer;
 struct ddsi_xmsg;
@@ -21,6 +24,10 @@ void nq_on_endpoint_gone(const struct ddsi_entity_common *entity);
 void nq_on_assertion(const struct ddsi_entity_common *entity);
 void nq_on_liveliness(const struct ddsi_proxy_writer *writer);
 bool nq_both_mirrors(const struct dds_qos *one, const struct dds_qos *other);
+
+bool nq_is_data_socket(const struct ddsi_tran_conn *socket);
+/* The one that an edit defines, for the shim to call. */
+bool nq_do_packet(struct ddsi_domaingv *gv, struct ddsi_tran_conn *socket, struct ddsi_rbufpool *pool);
 
 void nq_on_delivery(uint64_t seq);
 bool nq_adds_inline_qos(struct ddsi_xmsg *message, const struct ddsi_serdata *sample);

@@ -60,6 +60,7 @@ typedef struct {
 typedef struct {
   dds_entity_t handle;
   struct ddsi_domaingv *gv;
+  struct ddsi_rbufpool *buffers; /* for what the data sockets bring */
   struct ddsi_sertype *plain_type;
   struct ddsi_tkmap_instance *instance; /* all samples count as this one instance, so none is ever looked up */
 } nq_domain;

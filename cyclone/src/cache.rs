@@ -14,6 +14,8 @@ const SLACK: usize = 1 << 20;
 /// When the history is unknown, a reader that lags by more than this, and by more than `FEWEST` samples, loses some.
 const LONGEST_LAG: usize = 8 << 20;
 const FEWEST: usize = 8;
+/// The same for all instances of a KEEP_LAST writer together.
+const MOST_KEPT: usize = 64 << 20;
 
 pub struct Cache {
     pub history: History,
@@ -59,11 +61,15 @@ extern "C" fn nq_rust_cache_insert(cache: &Cache, acknowledged: u64, stored: Sto
     let sample = stored.into_sample();
     let mut state = lock(&cache.state);
     let samples = &mut state.samples;
-    let newest = samples.from(sample.seq).next().is_none();
-    samples.insert_sample(sample.seq, &sample, Held { address, _payload: sample.payload.clone() });
-    match cache.history {
-        History::KeepLast(depth) if newest && samples.bytes() > SLACK => drop(samples.thin(&sample, depth)),
-        _ => {}
+    let held = Held { address, _payload: sample.payload.clone() };
+    if let History::KeepLast(depth) = cache.history {
+        let newest = samples.from(sample.seq).next().is_none();
+        samples.insert_sample(sample.seq, &sample, held);
+        if newest && samples.bytes() > SLACK {
+            samples.thin(&sample, depth);
+        }
+    } else {
+        samples.insert(sample.seq, sample.weight(), held);
     }
     cache.release(&mut state, acknowledged);
 }
@@ -72,7 +78,12 @@ extern "C" fn nq_rust_cache_insert(cache: &Cache, acknowledged: u64, stored: Sto
 #[unsafe(no_mangle)]
 extern "C" fn nq_rust_cache_limit_lag(cache: &Cache) {
     let samples = &mut lock(&cache.state).samples;
-    while cache.history == History::Unknown && samples.bytes() > LONGEST_LAG && samples.len() > FEWEST {
+    let most = match cache.history {
+        History::Unknown => LONGEST_LAG,
+        History::KeepLast(_) => MOST_KEPT,
+        History::KeepAll => usize::MAX,
+    };
+    while samples.bytes() > most && samples.len() > FEWEST {
         samples.pop_oldest();
     }
 }

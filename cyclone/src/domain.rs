@@ -66,9 +66,11 @@ type Listener = Arc<dyn Fn(Discovery) + Send + Sync>;
 static LISTENERS: Mutex<BTreeMap<u32, Listener>> = Mutex::new(BTreeMap::new());
 static LAST_COMPLAINT: Mutex<String> = Mutex::new(String::new());
 
-struct Joined {
+pub(crate) struct Joined {
     id: u32,
-    raw: Handle,
+    pub raw: Handle,
+    /// The tasks that read its data sockets. They take this lock to do so.
+    pub receivers: Mutex<Vec<tokio::task::AbortHandle>>,
 }
 
 // SAFETY: every shim function that takes the domain may be called from any thread.
@@ -77,6 +79,7 @@ unsafe impl Sync for Joined {}
 
 impl Drop for Joined {
     fn drop(&mut self) {
+        lock(&self.receivers).iter().for_each(tokio::task::AbortHandle::abort);
         // SAFETY: participants and endpoints hold the domain, so none is left.
         unsafe { ffi::nq_domain_delete(self.raw) };
         lock(&LISTENERS).remove(&self.id);
@@ -88,14 +91,17 @@ impl Drop for Joined {
 pub struct Domain(Arc<Joined>);
 
 impl Domain {
-    /// Joins domain `id` on `interface`, or on the one that Cyclone picks. `listener` runs on Cyclone's threads,
-    /// with its locks held: it must neither block nor call this crate.
+    /// Joins domain `id` on `interface`, or on the one that Cyclone picks. `settings` are as in `CYCLONEDDS_URI`.
+    /// Samples are received on `runtime`.
+    /// `listener` runs there or on Cyclone's threads, with its locks held: it must neither block nor call this crate.
     pub fn join(
         id: u32,
         interface: Option<&str>,
+        settings: &str,
+        runtime: &tokio::runtime::Handle,
         listener: impl Fn(Discovery) + Send + Sync + 'static,
     ) -> Result<Domain, Error> {
-        let configuration = CString::new(configuration(interface)).map_err(|_| Error::Name)?;
+        let configuration = CString::new(configuration(interface, settings)).map_err(|_| Error::Name)?;
         match lock(&LISTENERS).entry(id) {
             std::collections::btree_map::Entry::Vacant(place) => place.insert(Arc::new(listener)),
             _ => return Err(Error::Domain(id, "this process has joined it already".into())),
@@ -106,7 +112,21 @@ impl Domain {
             lock(&LISTENERS).remove(&id);
             return Err(Error::Domain(id, lock(&LAST_COMPLAINT).clone()));
         }
-        Ok(Domain(Arc::new(Joined { id, raw })))
+        let joined = Arc::new(Joined { id, raw, receivers: Mutex::default() });
+        crate::receiving::start(&joined, runtime).map_err(|cause| Error::Domain(id, cause.to_string()))?;
+        Ok(Domain(joined))
+    }
+
+    /// The interface and address that it has bound to, for good.
+    pub fn interface(&self) -> (String, std::net::IpAddr) {
+        let mut address = [0; 16];
+        // SAFETY: the name lasts as long as the domain.
+        let name = unsafe { std::ffi::CStr::from_ptr(ffi::nq_domain_interface(self.raw(), &mut address)) };
+        let address = match address {
+            [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, v4 @ ..] => v4.into(),
+            v6 => v6.into(),
+        };
+        (name.to_string_lossy().into_owned(), address)
     }
 
     /// With `like`, the new GUID sorts among others as that one does, if that one is Cyclone's: DDS breaks ties
@@ -152,17 +172,19 @@ impl Domain {
     }
 }
 
-/// The user's `CYCLONEDDS_URI` comes first, for discovery peers and the like; what the shim relies on overrides it.
-fn configuration(interface: Option<&str>) -> String {
+/// The caller's settings come first, for discovery peers and the like; what the shim relies on overrides it.
+fn configuration(interface: Option<&str>, settings: &str) -> String {
     let interface = interface.map_or(String::new(), |name| {
         let name = name.replace('&', "&amp;").replace('<', "&lt;").replace('"', "&quot;");
         format!(r#"<General><Interfaces><NetworkInterface name="{name}"/></Interfaces></General>"#)
     });
-    let users = std::env::var("CYCLONEDDS_URI").map_or(String::new(), |uri| uri + ",");
+    let comma = if settings.is_empty() { "" } else { "," };
     format!(
-        "{users}<CycloneDDS><Domain>{interface}\
+        "{settings}{comma}<CycloneDDS><Domain>{interface}\
          <Compatibility><IgnoreTypeInformation>1.15</IgnoreTypeInformation></Compatibility>\
          <Internal>\
+         <MultipleReceiveThreads>false</MultipleReceiveThreads>\
+         <DeliveryQueueMaxSamples>65536</DeliveryQueueMaxSamples>\
          <SynchronousDeliveryPriorityThreshold>-2147483648</SynchronousDeliveryPriorityThreshold>\
          <SynchronousDeliveryLatencyBound>inf</SynchronousDeliveryLatencyBound>\
          <MaxSampleSize>{} B</MaxSampleSize>\

@@ -103,6 +103,9 @@ pub type Handle = *mut c_void;
 unsafe extern "C" {
     pub fn nq_domain_create(out: *mut Handle, id: u32, configuration: *const c_char) -> i32;
     pub fn nq_domain_delete(domain: Handle);
+    pub fn nq_domain_interface(domain: Handle, address: *mut [u8; 16]) -> *const c_char;
+    pub fn nq_data_socket(domain: Handle, multicast: bool) -> i32;
+    pub fn nq_receive(domain: Handle, multicast: bool, most: u32) -> u32;
     pub fn nq_participant_create(domain: Handle, guid: *mut Guid, kept: usize, user_data: Span, lease: i64) -> i32;
     pub fn nq_participant_set_user_data(domain: Handle, guid: Guid, user_data: Span);
     pub fn nq_participant_assert(domain: Handle, guid: Guid);

@@ -9,6 +9,7 @@ mod domain;
 mod ffi;
 mod qos;
 mod reader;
+mod receiving;
 mod sample;
 mod writer;
 

@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
@@ -101,9 +102,12 @@ impl Capture {
 }
 
 /// UDP traffic at a steady rate between two hosts, until this is dropped or its time is up.
-pub struct Flood {
-    _running: Arc<()>,
-    _sink: UdpSocket,
+pub struct Flood(Arc<Counts>);
+
+#[derive(Default)]
+struct Counts {
+    sent: AtomicU64,
+    received: AtomicU64,
 }
 
 impl Flood {
@@ -115,19 +119,29 @@ impl Flood {
         megabits: f64,
         longest: Duration,
     ) -> io::Result<Flood> {
-        let (sink, running) = (sink.enter(|| UdpSocket::bind(to))?, Arc::new(()));
-        let (is_wanted, start, packet) = (Arc::downgrade(&running), Instant::now(), [0; 1200]);
+        let (sink, counts) = (sink.enter(|| UdpSocket::bind(to))?, Arc::new(Counts::default()));
+        let (wanted, start, mut packet) = (Arc::downgrade(&counts), Instant::now(), [0; 1200]);
         source.set_nonblocking(true)?;
+        sink.set_nonblocking(true)?;
         std::thread::spawn(move || {
             let mut bits = 0.0;
-            while is_wanted.strong_count() > 0 && start.elapsed() < longest {
+            while let Some(counts) = wanted.upgrade().filter(|_| start.elapsed() < longest) {
+                while sink.recv(&mut packet).is_ok() {
+                    counts.received.fetch_add(1, Relaxed);
+                }
                 while bits < start.elapsed().as_secs_f64() * megabits * 1e6 {
                     _ = source.send_to(&packet, to);
+                    counts.sent.fetch_add(1, Relaxed);
                     bits += 8.0 * packet.len() as f64;
                 }
                 std::thread::sleep(Duration::from_micros(500));
             }
         });
-        Ok(Flood { _running: running, _sink: sink })
+        Ok(Flood(counts))
+    }
+
+    /// Packets so far: sent, and received.
+    pub fn counts(&self) -> (u64, u64) {
+        (self.0.sent.load(Relaxed), self.0.received.load(Relaxed))
     }
 }

@@ -79,8 +79,14 @@ impl Caller {
 /// The status document of the gateway that runs `site_file`.
 pub fn ask(site_file: &Path) -> io::Result<String> {
     let name = file_name(site_file)?;
-    let folders = [SYSTEM_FOLDER.into(), user_folder(geteuid().as_raw()), user_folder(site_file.metadata()?.uid())];
-    let mut failure = io::Error::other("no gateway is running it; start one with `netqsip run`");
+    let others = fs::read_dir("/tmp")
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter(|entry| entry.metadata().is_ok_and(|found| user_folder(found.uid()) == entry.path()));
+    let others = others.map(|entry| entry.path()).filter(|_| geteuid().is_root());
+    let folders = [SYSTEM_FOLDER.into(), user_folder(geteuid().as_raw())].into_iter().chain(others);
+    let mut failure = io::Error::other("no gateway is running it as its site file, or only as another user");
     for folder in folders {
         match os::unix::net::UnixStream::connect(folder.join(&name)) {
             Ok(mut stream) => {

@@ -24,6 +24,8 @@ pub struct Peer {
     pub state: String,
     /// What carries the lanes while it is up.
     pub transport: Option<String>,
+    /// Why it is down.
+    pub reason: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -42,8 +44,12 @@ pub struct Session {
 
 impl Status {
     pub fn standing_by(site: &Site, standby: bool) -> Status {
-        let peers =
-            site.peers.keys().map(|name| Peer { name: name.to_string(), state: "down".into(), transport: None });
+        let peers = site.peers.keys().map(|name| Peer {
+            name: name.to_string(),
+            state: "down".into(),
+            transport: None,
+            reason: None,
+        });
         Status { site: site.name.to_string(), standby, peers: peers.collect(), sessions: Vec::new() }
     }
 }
@@ -63,9 +69,15 @@ impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let or_dash = |text: Option<String>| text.unwrap_or("-".into());
         writeln!(f, "Site {}{}\n", self.site, if self.standby { ", standing by" } else { "" })?;
-        let peers =
-            self.peers.iter().map(|peer| [peer.name.clone(), peer.state.clone(), or_dash(peer.transport.clone())]);
-        writeln!(f, "{}", table(["PEER", "STATE", "TRANSPORT"], peers))?;
+        let peers = self.peers.iter().map(|peer| {
+            [
+                peer.name.clone(),
+                peer.state.clone(),
+                or_dash(peer.transport.clone()),
+                peer.reason.clone().unwrap_or_default(),
+            ]
+        });
+        writeln!(f, "{}", table(["PEER", "STATE", "TRANSPORT", "REASON"], peers))?;
         if self.sessions.is_empty() {
             return writeln!(
                 f,
@@ -84,7 +96,7 @@ impl fmt::Display for Status {
                 or_dash(measured.map(|figures| format!("{:.1} ms", figures.latency_us as f64 / 1000.0))),
                 or_dash(
                     measured
-                        .map(|figures| format!("{}/{}", figures.lost, figures.lost.saturating_add(figures.samples))),
+                        .map(|figures| format!("{} of {}", figures.lost, figures.lost.saturating_add(figures.samples))),
                 ),
                 session.reason.clone().unwrap_or_default(),
             ]

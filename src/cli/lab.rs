@@ -1,7 +1,7 @@
 //! `netqsip lab`
 
 use std::fs::File;
-use std::io::BufWriter;
+use std::io::{BufWriter, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -21,6 +21,8 @@ enum Scenario {
     Chaos,
     /// Memory, speed and recovery under long or heavy load; about 20 minutes
     Soak,
+    /// The experiments of the NetQSIP paper
+    Paper,
 }
 
 #[derive(clap::Args)]
@@ -33,6 +35,9 @@ pub struct Options {
     /// Write the WAN's first 256 MiB of frames to a capture file
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
+    /// Write the results as one self-contained page
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
     /// How long to measure, such as 30s or 10min
     #[arg(long, value_name = "TIME")]
     duration: Option<Time>,
@@ -47,6 +52,7 @@ pub struct Options {
 pub fn lab(options: Options) -> anyhow::Result<ExitCode> {
     let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
     let pcap = options.pcap.as_ref().map(create).transpose()?;
+    let report = options.report.as_ref().map(create).transpose()?;
     if let Some(status) = netns_testbed::isolate()? {
         return Ok(if status.success() { ExitCode::SUCCESS } else { ExitCode::FAILURE });
     }
@@ -57,11 +63,15 @@ pub fn lab(options: Options) -> anyhow::Result<ExitCode> {
         Scenario::Signalling => lab::signalling::run(&setup),
         Scenario::Chaos => lab::chaos::run(&setup),
         Scenario::Soak => lab::soak::run(&setup, &options.only),
+        Scenario::Paper => lab::paper::run(&setup),
     };
     if let Some((capture, file)) = setup.capture.zip(pcap) {
         capture.write(BufWriter::new(file)).context("cannot write the capture")?;
     }
     let outcome = outcome?;
+    if let Some(mut file) = report {
+        file.write_all(lab::plot::page(&outcome).as_bytes()).context("cannot write the report")?;
+    }
     super::say(if options.json { format!("{:#}", outcome.json) } else { outcome.text });
     Ok(if outcome.holds { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

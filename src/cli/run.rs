@@ -10,7 +10,7 @@ use crate::gateway::{self, Ending};
 pub fn run(site: &Path) -> anyhow::Result<()> {
     match gateway::run(site)? {
         Ending::Stopped => Ok(()),
-        Ending::Deposed => {
+        Ending::Restart => {
             let program = std::env::current_exe()?;
             Err(std::process::Command::new(program).arg("run").arg("--").arg(site).exec()).context("cannot start again")
         }

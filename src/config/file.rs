@@ -53,6 +53,22 @@ impl Site {
             Some(path) => load(element, path, |file| identity.certified(file))?,
             None => identity,
         };
+        if document.children.iter().all(|child| !["peer", "fleet"].contains(&child.name.as_str())) {
+            warnings.push(document.root.problem("there is no <peer>, so nothing will cross"));
+        } else if rules.exports.is_empty() && rules.imports.is_empty() {
+            warnings.push(document.root.problem("there is no <export> or <import>, so nothing will cross"));
+        }
+        let is_own = |element: &&Element| {
+            element
+                .attributes::<elements::Peer>()
+                .is_ok_and(|peer| peers[&peer.name.0].fingerprints.contains(&identity.fingerprint()))
+        };
+        warnings.extend(
+            document
+                .all("peer")
+                .filter(is_own)
+                .map(|peer| peer.problem("this is the fingerprint of this site's own key, not the peer's")),
+        );
         let site = Site {
             fleet: document.optional("fleet")?.map(read_fleet).transpose()?,
             file: file.to_owned(),

@@ -19,8 +19,8 @@ fn read(elements: &str) -> Result<(Site, Vec<Problem>), Problem> {
 fn a_file_with_only_a_site_has_the_defaults_and_lets_nothing_cross() {
     let (site, warnings) = read("").unwrap();
     assert_eq!(
-        (site.lan.domain, site.wan.port, site.grace.as_secs(), &site.policy, warnings),
-        (0, 5061, 60, &PolicySource::None, vec![])
+        (site.lan.domain, site.wan.port, site.grace.as_secs(), &site.policy, warnings[0].cause.as_str()),
+        (0, 5061, 60, &PolicySource::None, "there is no <peer>, so nothing will cross")
     );
     assert_eq!(site.rules.export("t", &site.name), None);
 }
@@ -73,7 +73,7 @@ fn a_rule_that_can_never_match_is_a_warning() {
     let (_, warnings) =
         read("<export topic='a*'/>\n<export topic='ab'/><export topic='b'/>\n<import topic='c' peer='nobody'/>")
             .unwrap();
-    assert_eq!(warnings.iter().map(|warning| warning.line).collect::<Vec<_>>(), [Some(3), Some(4)]);
+    assert_eq!(warnings.iter().map(|warning| warning.line).collect::<Vec<_>>(), [Some(3), Some(4), Some(1)]);
 }
 
 #[test]

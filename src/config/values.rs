@@ -33,7 +33,8 @@ impl<const USUAL: u16> FromStr for WithPort<USUAL> {
         let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
         let is_name = host.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c))
             && !host.bytes().all(|c| c.is_ascii_digit() || c == b'.');
-        match port.filter(|port| *port > 0 && (is_name || host.parse::<IpAddr>().is_ok())) {
+        match port.filter(|port| *port > 0 && (is_name || host.parse::<IpAddr>().is_ok_and(|ip| !ip.is_unspecified())))
+        {
             Some(port) => Ok(WithPort(Address { host: host.to_owned(), port })),
             None => Err("is not an address such as gw.example.org:5061, 203.0.113.7:5061 or [2001:db8::7]:5061"),
         }

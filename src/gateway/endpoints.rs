@@ -29,7 +29,7 @@ struct Route {
 
 impl Gateway {
     pub(super) fn source(&self, writer: Guid) -> Option<&Arc<Source>> {
-        self.lan.local(writer).map_or(self.relays.get(&writer), |local| local.source.as_ref())
+        self.lan.local(writer).map_or(self.relays.get(&writer).map(|(_, source)| source), |local| local.source.as_ref())
     }
 
     pub(super) fn settle_endpoint(&mut self, guid: Guid, now: Instant) {
@@ -49,7 +49,7 @@ impl Gateway {
         let source = self.source(guid).cloned();
         let unnamed = self.lan.listing(guid).map(|listing| (BTreeSet::from([listing.local_name.clone()]), listing));
         let unnamed = unnamed.or_else(|| route.as_ref().and_then(|route| self.relayed(route)));
-        let silently = self.closing && self.lan.pair.has_partner();
+        let silently = self.closing && (self.lan.pair.has_partner() || self.lan.has_moved);
         let mut is_owed = false;
         for name in self.peers.keys().cloned().collect::<Vec<_>>() {
             let owed = has_ended && source.as_ref().is_some_and(|source| source.owes(&name));
@@ -96,7 +96,9 @@ impl Gateway {
                     is_down: peer.link.is_none() || listing.stale,
                 })
             });
-        routes.min_by_key(|route| (route.is_down, route.listing.via.len()))
+        // Two direct ways are two gateways on one LAN, of which only the first has the mirrors.
+        let (direct, relayed): (Vec<_>, Vec<_>) = routes.partition(|route| route.listing.via.is_empty());
+        direct.into_iter().take(1).chain(relayed).min_by_key(|route| (route.is_down, route.listing.via.len()))
     }
 
     fn names_here(&self, listing: &Listing, peer: &SiteName) -> BTreeSet<String> {
@@ -132,20 +134,23 @@ impl Gateway {
                 let news = self.news.clone();
                 let notify =
                     move |notice| _ = (notice != Notice::Resume).then(|| news.send(News::Source(guid, notice)));
-                self.relays
-                    .entry(guid)
-                    .or_insert_with(|| Arc::new(Source::new(route.listing.qos.clone(), notify)))
-                    .set_ending(false);
+                // What is queued under one name must not leave under another.
+                if self.relays.get(&guid).is_none_or(|(names, _)| *names != route.names) {
+                    self.relays
+                        .insert(guid, (route.names.clone(), Arc::new(Source::new(route.listing.qos.clone(), notify))));
+                }
+                self.relays[&guid].1.set_ending(false);
             }
-            (None, true) => self.relays.get(&guid).iter().for_each(|source| source.set_ending(true)),
+            (None, true) => self.relays.get(&guid).iter().for_each(|(_, source)| source.set_ending(true)),
             (route, false) => {
                 let subscriber = route.and_then(|route| self.subscriber(route, route.names.first()?));
                 let mut subscribers = lock(&self.subscribers);
                 let old =
                     subscribers.remove(&guid).filter(|old| subscriber.as_ref().is_none_or(|new| new.peer != old.peer));
                 subscribers.extend(subscriber.map(|subscriber| (guid, subscriber)));
-                old.iter()
-                    .for_each(|old| self.relays.values().for_each(|source| source.leave(Some(&old.peer), guid, true)));
+                old.iter().for_each(|old| {
+                    self.relays.values().for_each(|(_, source)| source.leave(Some(&old.peer), guid, true))
+                });
             }
         }
     }
@@ -164,7 +169,8 @@ impl Gateway {
             };
             let local_name = self.site.rules.import(topic, name);
             let mirror = local_name.as_ref().and_then(|local_name| self.lan.mirrors.writer(guid, local_name));
-            let source = self.relays.get(&guid).filter(|_| self.site.transit && local_name.is_some());
+            let is_its_topic = |names: &BTreeSet<String>| self.site.transit && names.first() == local_name.as_ref();
+            let source = self.relays.get(&guid).filter(|(names, _)| is_its_topic(names)).map(|(_, source)| source);
             let is_current = peer.inlets.get(&guid).is_some_and(|(old_topic, inlet)| {
                 old_topic == topic
                     && inlet.mirror.as_ref().map(Arc::as_ptr) == mirror.as_ref().map(Arc::as_ptr)
@@ -187,7 +193,9 @@ impl Gateway {
         let mut listing =
             Listing::clone(Some(&route.listing).filter(|listing| self.site.transit && listing.via.len() < MAX_HUBS)?);
         listing.via.push(route.peer.to_string());
-        listing.spell = listing.spell.wrapping_add(self.owners.get(&listing.guid).map_or(0, |owner| owner.1));
+        // A hub that has restarted needs every reader started again.
+        listing.spell =
+            (listing.spell ^ self.salt).wrapping_add(self.owners.get(&listing.guid).map_or(0, |owner| owner.1));
         Some((route.names.clone(), Listing { stale: route.is_down, ..listing }))
     }
 

@@ -39,12 +39,13 @@ struct Gateway {
     owners: HashMap<Guid, (SiteName, u64)>,
     renewing: BTreeSet<Guid>,
     /// At a hub: the far writers and readers that it relays between.
-    relays: HashMap<Guid, Arc<Source>>,
+    relays: HashMap<Guid, (BTreeSet<String>, Arc<Source>)>,
     subscribers: Arc<Mutex<HashMap<Guid, Subscriber>>>,
     /// Writers that have ended, and whose last samples have yet to cross.
     draining: BTreeMap<Guid, Instant>,
     news: mpsc::UnboundedSender<News>,
     started: Instant,
+    salt: u64,
     /// It lists nothing any more.
     closing: bool,
 }
@@ -76,6 +77,7 @@ impl Gateway {
             draining,
             news,
             started,
+            salt: u64::from_ne_bytes(crate::random()),
             closing: false,
         };
         gateway.meet_peers(None, Instant::now());
@@ -94,7 +96,7 @@ impl Gateway {
             Event::Up(name, link) => self.on_up(&name, link, now),
             Event::Down(name, cause) => self.on_down(&name, &cause, now),
             Event::Listed(name, change) => self.on_listed(&name, change),
-            Event::SipReady(name) => self.sessions.peer_up(&name, now),
+            Event::SipReady(name) => self.sessions.reconnected(&name, now),
             Event::Sip(hop, message) => self.sessions.receive(hop, message, &View(&self.peers), now),
         }
     }
@@ -102,7 +104,10 @@ impl Gateway {
     fn on_policy(&mut self, output: pep::Output, now: Instant) {
         match output {
             pep::Output::Decided(handle, verdict) => self.sessions.decided(handle, verdict, &View(&self.peers), now),
-            pep::Output::Configured(link) => self.wan.set_link(link),
+            pep::Output::Configured(link) => {
+                self.wan.set_link(link);
+                self.policy.set_control(link.control);
+            }
             pep::Output::Send(_) | pep::Output::Disconnect(_) => {}
         }
     }
@@ -138,7 +143,7 @@ impl Gateway {
         self.site = site;
         self.wan.configure(&self.site);
         self.meet_peers(None, now);
-        self.policy.set_ports(&self.site);
+        self.policy.configure(&self.site);
     }
 
     /// Withdraws the catalogue and ends the sessions. With a partner to take over, peers keep their mirrors.

@@ -90,6 +90,7 @@ impl Gateway {
         peer.unconfirmed = peer.theirs.all().map(|listing| listing.guid).collect();
         self.lan.changed.extend(&peer.unconfirmed);
         peer.ours.all().cloned().collect::<Vec<_>>().into_iter().for_each(|listing| peer.send(Change::List(listing)));
+        self.sessions.set_down(name, false, now);
         if restarted {
             self.end_sessions(name, now);
         }
@@ -99,6 +100,7 @@ impl Gateway {
         let Some(peer) = self.peers.get_mut(name).filter(|_| !self.closing) else { return };
         warn!("peer {name} is down: {cause}");
         (peer.link, peer.down_since) = (None, Some(now));
+        self.sessions.set_down(name, true, now);
         self.lan.changed.extend(peer.theirs.all().map(|listing| listing.guid));
     }
 

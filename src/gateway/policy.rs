@@ -9,14 +9,21 @@ use cops_pdp::pdp::Caller;
 use cops_pdp::pep::{Output, Pep};
 use cops_pdp::server::Server;
 use cops_pdp::tls::{self, Fingerprint, Identity};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 
 use crate::config::{Address, PolicySource, Site};
 use crate::model::Dscp;
 
-/// Each session has at most two requests open, which bounds both of its queues.
-pub struct PolicyClient(Option<(mpsc::UnboundedSender<Command>, JoinHandle<()>)>);
+/// Until the server has named its control class.
+const USUAL_CONTROL: &str = "CS6";
+
+pub struct PolicyClient {
+    /// Each session has at most two requests open, which bounds this queue and that of the answers.
+    running: Option<(mpsc::UnboundedSender<Command>, JoinHandle<()>)>,
+    /// The key and the DSCP for the next connection.
+    next: watch::Sender<(Identity, Dscp)>,
+}
 
 /// Installs the classes of a policy that the site file embeds.
 pub async fn embed(site: &Site) -> anyhow::Result<Option<Server>> {
@@ -28,23 +35,24 @@ pub async fn embed(site: &Site) -> anyhow::Result<Option<Server>> {
 
 impl PolicyClient {
     pub fn start(site: &Site, embedded: Option<Server>, outputs: mpsc::UnboundedSender<Output>) -> PolicyClient {
-        let connect: Box<dyn Fn() -> Connecting + Send> = match (embedded, site.policy.clone(), site.identity.clone()) {
-            (Some(server), ..) => Box::new(move || Box::pin(connect_within(server.clone()))),
-            (_, PolicySource::Server(address, key), identity) => {
-                Box::new(move || Box::pin(connect_to(address.clone(), key, identity.clone())))
+        let (next, settings) = watch::channel((site.identity.clone(), USUAL_CONTROL.parse().unwrap_or_default()));
+        let connect: Box<dyn Fn() -> Connecting + Send> = match (embedded, site.policy.clone()) {
+            (Some(server), _) => Box::new(move || Box::pin(connect_within(server.clone()))),
+            (_, PolicySource::Server(address, key)) => {
+                Box::new(move || Box::pin(connect_to(address.clone(), key, settings.borrow().clone())))
             }
-            _ => return PolicyClient(None),
+            _ => return PolicyClient { running: None, next },
         };
         let (commands, inbox) = mpsc::unbounded_channel();
         let running = client::run(Pep::new(site.name.clone(), ports(site)), connect, inbox, move |output| {
             _ = outputs.send(output)
         });
-        PolicyClient(Some((commands, tokio::spawn(running))))
+        PolicyClient { running: Some((commands, tokio::spawn(running))), next }
     }
 
     /// Without a policy the answer comes at once: all is admitted, with its transport priority as DSCP.
     pub fn send(&self, command: Command) -> Option<(Handle, Verdict)> {
-        match (&self.0, command) {
+        match (&self.running, command) {
             (Some((commands, _)), command) => commands.send(command).ok().and(None),
             (None, Command::Ask(handle, flow)) => {
                 Some((handle, Verdict::Admitted(Grant { dscp: Dscp::nearest(flow.priority), ..Grant::default() })))
@@ -53,13 +61,18 @@ impl PolicyClient {
         }
     }
 
-    pub fn set_ports(&self, site: &Site) {
+    pub fn set_control(&self, dscp: Dscp) {
+        self.next.send_modify(|next| next.1 = dscp);
+    }
+
+    pub fn configure(&self, site: &Site) {
+        self.next.send_modify(|next| next.0 = site.identity.clone());
         self.send(Command::SetPorts(ports(site)));
     }
 
     /// Frees every reservation.
     pub async fn close(self) {
-        if let Some((commands, running)) = self.0 {
+        if let Some((commands, running)) = self.running {
             drop(commands);
             _ = running.await;
         }
@@ -69,7 +82,8 @@ impl PolicyClient {
 fn ports(site: &Site) -> Ports {
     let peers = site.peers.values().flat_map(|peer| &peer.addresses).map(|address| address.port);
     let proxies = site.sip.routes.values().filter_map(|hop| hop.plain_address()).map(|address| address.port());
-    let dialled: std::collections::BTreeSet<u16> = peers.chain(proxies).collect();
+    let server = if let PolicySource::Server(address, _) = &site.policy { Some(address.port) } else { None };
+    let dialled: std::collections::BTreeSet<u16> = peers.chain(proxies).chain(server).collect();
     Ports {
         own: site.wan.port,
         plain: site.sip.plain.map(|address| address.port()),
@@ -83,14 +97,28 @@ async fn connect_within(server: Server) -> io::Result<Box<dyn Stream>> {
     Ok(Box::new(ours))
 }
 
-async fn connect_to(address: Address, key: Option<Fingerprint>, identity: Identity) -> io::Result<Box<dyn Stream>> {
+async fn connect_to(
+    address: Address,
+    key: Option<Fingerprint>,
+    (identity, dscp): (Identity, Dscp),
+) -> io::Result<Box<dyn Stream>> {
     let connect = async {
         let stream = tokio::net::TcpStream::connect(address.resolve().await?.as_slice()).await?;
-        stream.set_nodelay(true)?;
+        crate::wan::tune(&stream, dscp);
         let Some(key) = key else { return Ok(Box::new(stream) as Box<dyn Stream>) };
         let connector =
             tokio_rustls::TlsConnector::from(Arc::new(identity.client(tls::trusting_keys(move |shown| shown == key))));
-        Ok(Box::new(connector.connect(tls::any_server_name(), stream).await?))
+        let stream = connector.connect(tls::any_server_name(), stream).await;
+        let is_wrong_key = |error: &io::Error| {
+            matches!(error.get_ref().and_then(|inner| inner.downcast_ref()), Some(rustls::Error::InvalidCertificate(_)))
+        };
+        Ok(Box::new(stream.map_err(|error| {
+            if is_wrong_key(&error) {
+                io::Error::other("its key does not have the fingerprint in <policy>")
+            } else {
+                error
+            }
+        })?))
     };
     let result: io::Result<_> =
         tokio::time::timeout(std::time::Duration::from_secs(4), connect).await.unwrap_or_else(|late| Err(late.into()));

@@ -93,6 +93,7 @@ impl Gateway {
             name: name.to_string(),
             state: if peer.link.is_some() { "up" } else { "down" }.into(),
             transport: peer.link.as_ref().map(|link| if link.over_tcp { "tcp" } else { "udp" }.into()),
+            reason: crate::lock(&peer.handle.trouble).clone().filter(|_| peer.link.is_none()),
         });
         let all =
             self.topics.iter().flat_map(|(crossing, topic)| DIRECTIONS.map(|direction| (crossing, topic, direction)));

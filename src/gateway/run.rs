@@ -28,8 +28,8 @@ const BATCH: usize = 256;
 #[derive(PartialEq, Eq)]
 pub enum Ending {
     Stopped,
-    /// Its partner is active, so it must start again, on standby.
-    Deposed,
+    /// Its partner is active, or its LAN has changed, so it must start again.
+    Restart,
 }
 
 enum Order {
@@ -55,7 +55,14 @@ struct Process {
     signals: Signals,
     status: StatusSocket,
     embedded: Option<Server>,
+    data: tokio::runtime::Handle,
     news: mpsc::UnboundedReceiver<News>,
+}
+
+fn restart_cause(lan: &Lan) -> Option<&'static str> {
+    (lan.pair.role == Role::Deposed)
+        .then_some("the partner has taken over")
+        .or(lan.has_moved.then_some("the LAN interface has changed"))
 }
 
 fn read(file: &Path) -> anyhow::Result<Site> {
@@ -80,8 +87,9 @@ pub async fn run(file: &Path) -> anyhow::Result<Ending> {
     let sockets = Sockets::bind(&site)?;
     let status = StatusSocket::bind(file).context("cannot open the socket for `netqsip status`")?;
     let (tell, news) = mpsc::unbounded_channel();
-    let mut lan = Lan::join(&site.name, &site.lan, tell.clone())?;
-    let mut process = Process { signals, status, embedded: policy::embed(&site).await?, news };
+    let data = crate::data_thread()?;
+    let mut lan = Lan::join(&site.name, &site.lan, &data, tell.clone())?;
+    let mut process = Process { signals, status, embedded: policy::embed(&site).await?, news, data };
     info!(
         "site {} runs in DDS domain {} and on port {}, with the key {}",
         site.name,
@@ -91,6 +99,7 @@ pub async fn run(file: &Path) -> anyhow::Result<Ending> {
     );
 
     let ending = match process.stand_by(&mut site, &mut lan).await {
+        true if lan.has_moved => Ok(Ending::Restart),
         true => process.serve(site, lan, sockets, tell, started).await,
         false => {
             drop(lan);
@@ -109,7 +118,7 @@ impl Process {
     /// False if it was told to stop first.
     async fn stand_by(&mut self, site: &mut Site, lan: &mut Lan) -> bool {
         let mut waited = false;
-        while lan.pair.role == Role::Standby {
+        while lan.pair.role == Role::Standby && !lan.has_moved {
             tokio::select! {
                 Some(news) = self.news.recv() => tell_lan(lan, news, Instant::now()),
                 caller = self.status.accept() => caller.answer(&Status::standing_by(site, waited)),
@@ -125,7 +134,7 @@ impl Process {
                 info!("standing by");
             }
         }
-        if waited {
+        if waited && !lan.has_moved {
             info!("this gateway is now the active one");
         }
         true
@@ -140,9 +149,12 @@ impl Process {
         started: Instant,
     ) -> anyhow::Result<Ending> {
         let ((events, mut from_wan), (outputs, mut from_policy)) = (mpsc::channel(BATCH), mpsc::unbounded_channel());
-        let (wan, policy) =
-            (Wan::start(&site, sockets, events)?, PolicyClient::start(&site, self.embedded.clone(), outputs));
+        let (wan, policy) = (
+            Wan::start(&site, sockets, &self.data, events)?,
+            PolicyClient::start(&site, self.embedded.clone(), outputs),
+        );
         let mut gateway = Gateway::new(site, lan, wan, policy, tell, started);
+        let mut ending = Ending::Stopped;
         let (mut news, mut events, mut next_tick, mut closing) = (Vec::new(), Vec::new(), Instant::now(), None);
         loop {
             let now = Instant::now();
@@ -150,8 +162,9 @@ impl Process {
                 gateway.tick(now);
                 next_tick = now + TICK;
             }
-            if gateway.lan.pair.role == Role::Deposed && closing.is_none() {
-                warn!("the partner has taken over; this gateway starts again, on standby");
+            if let Some(cause) = restart_cause(&gateway.lan).filter(|_| closing.is_none()) {
+                warn!("{cause}; this gateway starts again");
+                ending = Ending::Restart;
                 gateway.begin_closing(now);
                 closing = Some(now);
             }
@@ -182,7 +195,8 @@ impl Process {
         wan.close().await;
         policy.close().await;
         drop(peers);
-        Ok(if lan.pair.role == Role::Deposed { Ending::Deposed } else { Ending::Stopped })
+        drop(lan);
+        Ok(ending)
     }
 
     /// The new site, with its policy already in force. If anything is wrong, nothing changes.

@@ -83,6 +83,8 @@ impl Gateway {
                 offered: sum.offered + one.offered,
                 is_behind: sum.is_behind || one.is_behind,
             });
+            // A reader that is slow is no reason to reserve more.
+            let load = Load { is_behind: topic.valve.has_held_back() && load.is_behind, ..load };
             self.sessions.measured(crossing, topic.demand.update(load, grant.reserved, now), now);
         }
     }

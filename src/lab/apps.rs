@@ -45,7 +45,13 @@ fn endpoint(topic: &str, qos: Qos) -> Endpoint {
 impl App {
     /// There can be one per site at a time.
     pub fn at(place: &Place) -> Result<App> {
-        App::within(place.lan.host.enter(|| Domain::join(place.domain, Some("eth0"), drop))?)
+        App::on(&place.lan.host, "eth0", place.domain, "")
+    }
+
+    /// `settings` are Cyclone's.
+    pub fn on(host: &netns_testbed::Host, interface: &str, domain: u32, settings: &str) -> Result<App> {
+        let data = crate::data_thread()?;
+        App::within(host.enter(|| Domain::join(domain, Some(interface), settings, &data, drop))?)
     }
 
     fn within(domain: Domain) -> Result<App> {

@@ -140,6 +140,12 @@ impl Findings {
         self.repeated_or_reordered += tally.out_of_order;
         for (first, last) in tally.gaps {
             let is_excused = flow.excused.iter().any(|(from, to)| *from <= first && last <= *to);
+            if !is_excused {
+                progress(format_args!(
+                    "Samples {first} to {last} were lost between sites {:?}; kills explain {:?}",
+                    flow.sites, flow.excused
+                ));
+            }
             *if is_excused { &mut self.lost_to_kills } else { &mut self.lost_to_network_faults } += last - first + 1;
         }
     }
@@ -163,6 +169,6 @@ impl Findings {
         );
         let holds =
             self.repeated_or_reordered + self.lost_to_network_faults == 0 && (early == 0 || is_flat(early, late));
-        Ok(Outcome { text: format!("\n{}", text.trim_end()), json: serde_json::to_value(&self)?, holds })
+        Ok(Outcome { html: None, text: format!("\n{}", text.trim_end()), json: serde_json::to_value(&self)?, holds })
     }
 }

@@ -58,7 +58,7 @@ pub fn run(setup: &Setup) -> Result<Outcome> {
         .collect();
     let json =
         json!({"without_policy": without, "with_policy": with, "ratio": ratio, "call_flow": flow, "classes": classes});
-    Ok(Outcome { text, json, holds: ratio >= 10.0 })
+    Ok(Outcome { html: None, text, json, holds: ratio >= 10.0 })
 }
 
 fn measure(setup: &Setup, policy: Option<&str>) -> Result<(Run, Rig)> {

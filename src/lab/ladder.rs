@@ -45,6 +45,13 @@ pub fn about(rungs: &[Rung], topic: &str) -> Vec<Rung> {
     rungs.iter().filter(|rung| keys.contains(&rung.key.as_str())).cloned().collect()
 }
 
+/// Milliseconds from the first `from` to the first `to` after it.
+pub fn between(rungs: &[Rung], from: &str, to: &str) -> Option<f64> {
+    let mut rest = rungs.iter().skip_while(|rung| rung.message != from);
+    let start = rest.next()?.ms;
+    Some((rest.find(|rung| rung.message == to)?.ms - start).rem_euclid(86_400e3))
+}
+
 pub fn from_first(mut rungs: Vec<Rung>) -> Vec<Rung> {
     let start = rungs.first().map_or(0.0, |first| first.ms);
     rungs.iter_mut().for_each(|rung| rung.ms = ((rung.ms - start).rem_euclid(86_400e3) * 1e3).round() / 1e3);

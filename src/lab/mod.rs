@@ -1,9 +1,11 @@
 //! Experiments with real gateways and DDS applications in network namespaces.
 
-mod apps;
+pub mod apps;
 pub mod chaos;
 pub mod demo;
-mod ladder;
+pub mod ladder;
+pub mod paper;
+pub mod plot;
 mod rig;
 pub mod signalling;
 pub mod soak;
@@ -28,6 +30,8 @@ pub struct Setup {
 pub struct Outcome {
     pub text: String,
     pub json: serde_json::Value,
+    /// The body of a report that shows more than the text.
+    pub html: Option<String>,
     /// It saw what it set out to show.
     pub holds: bool,
 }

@@ -14,6 +14,7 @@ use netns_testbed::{Host, Impairment, Port, Process, Switch, wait_for};
 
 use crate::admin::socket;
 use crate::admin::status::{Session, Status};
+use crate::model::Dscp;
 
 const NAMES: [&str; 6] = ["paris", "tokyo", "lima", "oslo", "cairo", "perth"];
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -26,7 +27,7 @@ pub struct Rig {
 
 /// One gateway, and the LAN that it serves.
 pub struct Place {
-    pub name: &'static str,
+    pub name: String,
     pub domain: u32,
     /// Applications run on its host, on `eth0`.
     pub lan: std::sync::Arc<Switch>,
@@ -49,7 +50,8 @@ impl Rig {
         let folder = Path::new(netns_testbed::FOLDER).join(format!("rig{}", COUNT.fetch_add(1, Ordering::Relaxed)));
         fs::create_dir(&folder)?;
         let mut rig = Rig { wan: Switch::new(None)?, sites: Vec::new(), folder };
-        for (domain, name) in (1..).zip(&NAMES[..sites]) {
+        for domain in 1..=sites as u32 {
+            let name = NAMES.get(domain as usize - 1).map_or(format!("site{domain}"), ToString::to_string);
             let fingerprint = Identity::generate(&rig.folder.join(format!("{name}.key")))?.fingerprint();
             let lan = Switch::new(Some(&format!("10.{domain}.0.100/24")))?.into();
             rig.add(name, domain, lan, fingerprint, program)?;
@@ -70,7 +72,7 @@ impl Rig {
 
     fn add(
         &mut self,
-        name: &'static str,
+        name: String,
         domain: u32,
         lan: std::sync::Arc<Switch>,
         fingerprint: Fingerprint,
@@ -100,7 +102,7 @@ impl Rig {
     /// Puts another gateway on the LAN of site `at`, with a copy of its site file.
     pub fn add_partner(&mut self, at: usize) -> Result<()> {
         let Place { name, domain, lan, fingerprint, program, file, .. } = &self.sites[at];
-        let (lan, program, text) = (lan.clone(), program.clone(), fs::read(file)?);
+        let (name, lan, program, text) = (name.clone(), lan.clone(), program.clone(), fs::read(file)?);
         self.add(name, *domain, lan.clone(), *fingerprint, &program)?;
         fs::write(&self.sites[self.sites.len() - 1].file, text)?;
         Ok(lan.wait().and_then(|()| self.wan.wait())?)
@@ -170,6 +172,13 @@ impl Place {
     pub fn impair(&mut self, impairment: Impairment) -> Result<()> {
         self.host.run("ip link set wan0 gso_max_segs 1")?;
         Ok(self.port.impair(impairment)?)
+    }
+
+    /// What the kernel has sent in the class with this DSCP, in bytes.
+    pub fn sent_in_class(host: &Host, dscp: u8) -> Result<u64> {
+        let class = cops_pdp::tc::class_id(Dscp::nearest(dscp.into()));
+        let shown = host.run(&format!("tc -statistics class show dev wan0 classid {class}"))?;
+        Ok(shown.split("Sent ").nth(1).and_then(|rest| rest.split(' ').next()?.parse().ok()).unwrap_or(0))
     }
 
     pub fn log(&self) -> String {

@@ -99,6 +99,7 @@ pub fn run(setup: &Setup) -> Result<Outcome> {
         steps.iter().map(|(name, rungs)| json!({"name": name, "ms": time(rungs), "call_flow": rungs})).collect();
     let text = format!("{flows}\n{times}\n{delivered} of {written} samples were delivered.");
     Ok(Outcome {
+        html: None,
         text,
         json: json!({"steps": steps, "written": written, "delivered": delivered}),
         holds: delivered == written,

@@ -49,7 +49,7 @@ pub fn run(setup: &Setup, only: &[String]) -> Result<Outcome> {
         results.push(json!({"name": name, "claim": claim, "holds": holds, "figures": figures}));
         all_hold &= holds;
     }
-    Ok(Outcome { text, json: json!({"checks": results}), holds: all_hold })
+    Ok(Outcome { html: None, text, json: json!({"checks": results}), holds: all_hold })
 }
 
 /// Starts the gateways, and a topic from the first site to the second.
@@ -188,6 +188,9 @@ fn overload(setup: &Setup) -> Finding {
 
 fn failover(setup: &Setup) -> Finding {
     let mut rig = setup.rig(2)?;
+    // The harder case: the pair cannot call its peer.
+    rig.sites[0].edit(&format!(" address=\"{}\"", rig.sites[1].address), "")?;
+    rig.sites[1].edit("10.200.0.1", "10.200.0.1 10.200.0.3")?;
     let (mut out, far_reader, [near, far]) = connect(&mut rig, lossless())?;
     let (mut back, near_reader) = (far.writer("back", lossless())?, near.tally("back", lossless())?);
     rig.add_partner(0)?;

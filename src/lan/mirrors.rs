@@ -18,6 +18,9 @@ use crate::wan::Subscriber;
 const LINGER: Duration = Duration::from_secs(3);
 const LOOK_EVERY: Duration = Duration::from_millis(20);
 
+/// How long a reader that is replaced goes on, so that nothing is missed before writers match the new one.
+const OVERLAP: Duration = Duration::from_millis(500);
+
 /// A mirror that should exist.
 pub struct Wanted {
     pub topic: String,
@@ -57,6 +60,8 @@ pub struct Mirrors {
     changed_hosts: BTreeSet<Guid>,
     /// Each with when to look next, and when to give up.
     lingering: Vec<(Arc<MirrorWriter>, Instant, Instant)>,
+    /// Readers that have been replaced, each with when it goes.
+    overlapping: Vec<(Reader, Instant)>,
     /// The size of GID that this LAN's ROS 2 nodes use, once one has been seen.
     long_gids: Option<bool>,
     aliases: Arc<Aliases>,
@@ -108,8 +113,19 @@ impl Mirror {
 
 impl Mirrors {
     pub(super) fn new(domain: Domain, site: SiteName, sources: Sources) -> Mirrors {
-        let (mirrors, hosts, changed_hosts, lingering, aliases) = Default::default();
-        Mirrors { mirrors, hosts, changed_hosts, lingering, long_gids: None, aliases, sources, site, domain }
+        let (mirrors, hosts, changed_hosts, lingering, overlapping, aliases) = Default::default();
+        Mirrors {
+            mirrors,
+            hosts,
+            changed_hosts,
+            lingering,
+            overlapping,
+            long_gids: None,
+            aliases,
+            sources,
+            site,
+            domain,
+        }
     }
 
     pub fn writer(&self, far: Guid, topic: &str) -> Option<Arc<MirrorWriter>> {
@@ -132,7 +148,11 @@ impl Mirrors {
                 None => missing.push(wanted),
             }
         }
-        old.into_iter().filter_map(|mirror| mirror.entity).for_each(|entity| self.retire(entity, now));
+        for Mirror { wanted: was, entity } in old {
+            let is_renewed =
+                missing.iter().any(|wanted| (&wanted.topic, &wanted.subscriber) == (&was.topic, &was.subscriber));
+            entity.into_iter().for_each(|entity| self.retire(entity, is_renewed, now));
+        }
         for wanted in missing {
             let entity = self
                 .create(&wanted, now)
@@ -195,10 +215,14 @@ impl Mirrors {
         Ok(Entity::Reader(Reader::new(&participant, &endpoint, tap.clone())?, tap))
     }
 
-    fn retire(&mut self, entity: Entity, now: Instant) {
+    fn retire(&mut self, entity: Entity, is_renewed: bool, now: Instant) {
         self.aliases.remove(entity.guid());
         match entity {
             Entity::Writer(mirror) => self.lingering.push((mirror, now + LOOK_EVERY, now + LINGER)),
+            Entity::Reader(reader, tap) if is_renewed => {
+                tap.supersede();
+                self.overlapping.push((reader, now + OVERLAP));
+            }
             Entity::Reader(_, tap) => tap.close(),
         }
     }
@@ -227,6 +251,7 @@ impl Mirrors {
 
     /// True while a writer lingers.
     pub(super) fn tick(&mut self, now: Instant) -> bool {
+        self.overlapping.retain(|(_, until)| now < *until);
         self.lingering.retain_mut(|(mirror, look, until)| {
             let is_due = *look <= now;
             *look = if is_due { now + LOOK_EVERY } else { *look };

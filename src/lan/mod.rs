@@ -1,6 +1,7 @@
 //! The site's DDS domain: which endpoints its applications have, and mirrors of those at other sites.
 
 mod aliases;
+mod interface;
 mod mirrors;
 mod pair;
 mod ros2;
@@ -62,6 +63,9 @@ type Rival = (Guid, String, String, Guid);
 pub struct Lan {
     pub mirrors: Mirrors,
     pub pair: Pair,
+    /// The interface has changed under Cyclone.
+    pub has_moved: bool,
+    interface: interface::Interface,
     /// Endpoints, here or far, whose listing or mirror may have to change.
     pub changed: BTreeSet<Guid>,
     site: SiteName,
@@ -76,16 +80,31 @@ pub struct Lan {
 }
 
 impl Lan {
-    pub fn join(site: &SiteName, settings: &config::Lan, news: mpsc::UnboundedSender<News>) -> anyhow::Result<Lan> {
+    pub fn join(
+        site: &SiteName,
+        settings: &config::Lan,
+        data: &tokio::runtime::Handle,
+        news: mpsc::UnboundedSender<News>,
+    ) -> anyhow::Result<Lan> {
         let (sources, joined) = (Sources::default(), Arc::new(OnceLock::new()));
         let listener = listener(sources.clone(), joined.clone(), news.clone());
-        let domain = Arc::new(Domain::join(settings.domain, settings.interface.as_deref(), listener)?);
+        let users = std::env::var("CYCLONEDDS_URI").unwrap_or_default();
+        let lacks_address = |name: &&str| !interface::addresses(name).iter().any(std::net::IpAddr::is_ipv4);
+        let domain = Domain::join(settings.domain, settings.interface.as_deref(), &users, data, listener);
+        let domain = Arc::new(domain.map_err(|cause| match settings.interface.as_deref().filter(lacks_address) {
+            Some(name) => {
+                anyhow::anyhow!("the <lan> interface {name} is down or has no IPv4 address; `ip address` shows which")
+            }
+            None => cause.into(),
+        })?);
         _ = joined.set(Arc::downgrade(&domain));
         let pair = Pair::new(&domain, site, settings, Instant::now())?;
         Ok(Lan {
             mirrors: Mirrors::new(Domain::clone(&domain), site.clone(), sources),
             graph: ros2::Graph::new(pair.beacon().clone(), site, news),
             changed: BTreeSet::new(),
+            has_moved: false,
+            interface: interface::Interface::new(domain.interface(), Instant::now()),
             site: site.clone(),
             participants: BTreeMap::new(),
             locals: BTreeMap::new(),
@@ -250,9 +269,10 @@ impl Lan {
             self.changed.insert(*guid);
             false
         });
+        self.has_moved |= self.interface.has_moved(now);
         if self.pair.tick(&self.domain, now) {
             let partners = self.rivals.iter().filter(|rival| rival.2 == self.site.as_str());
-            self.pair.bury(&partners.map(|rival| rival.3.participant()).collect());
+            self.pair.bury(&self.domain, &partners.map(|rival| rival.3.participant()).collect());
         }
         self.mirrors.tick(now) || !self.resolving.is_empty()
     }

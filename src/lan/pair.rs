@@ -134,12 +134,10 @@ impl Pair {
 
     /// Tells the LAN that a dead partner's participants have left. Until their lease ran out, its mirror readers
     /// would hold reliable writers up, and its mirror writers would keep the instances that they own.
-    pub(super) fn bury(&self, participants: &BTreeSet<Guid>) {
+    pub(super) fn bury(&self, domain: &Domain, participants: &BTreeSet<Guid>) {
         let send = || -> std::io::Result<()> {
             let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
-            let mut interfaces =
-                nix::ifaddrs::getifaddrs()?.filter(|one| Some(&one.interface_name) == self.settings.interface.as_ref());
-            if let Some(address) = interfaces.find_map(|one| Some(one.address?.as_sockaddr_in()?.ip())) {
+            if let (_, std::net::IpAddr::V4(address)) = domain.interface() {
                 socket.set_multicast_if_v4(&address)?;
             }
             // RTPS 9.6.1.4.1: where participants announce themselves.

@@ -3,7 +3,8 @@
 //! What a writer sends while the mirror catches up, such as its history, is meant for that reader alone, and crosses
 //! as one `Joined`. So the writer's own DDS decides what a late joiner gets, and the gateway keeps no history.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use cyclone::{EndpointId, Flow, Sink};
@@ -25,24 +26,37 @@ pub struct Tap {
     pub subscriber: Subscriber,
     sources: Sources,
     aliases: Arc<Aliases>,
+    superseded: AtomicBool,
     /// None once closed.
-    matches: Mutex<Option<HashMap<EndpointId, Match>>>,
+    matches: Mutex<Option<BTreeMap<EndpointId, Match>>>,
 }
 
 impl Tap {
     pub fn new(subscriber: Subscriber, sources: Sources, aliases: Arc<Aliases>) -> Tap {
-        Tap { subscriber, sources, aliases, matches: Mutex::new(Some(HashMap::new())) }
+        Tap {
+            subscriber,
+            sources,
+            aliases,
+            superseded: AtomicBool::new(false),
+            matches: Mutex::new(Some(BTreeMap::new())),
+        }
     }
 
     /// Nothing reaches a source after this, though Cyclone deletes the reader only later.
     pub fn close(&self) {
-        for Match { source, .. } in lock(&self.matches).take().into_iter().flat_map(HashMap::into_values) {
+        for Match { source, .. } in lock(&self.matches).take().into_iter().flat_map(BTreeMap::into_values) {
             source.leave(Some(&self.subscriber.peer), self.subscriber.reader, true);
         }
     }
 
+    /// Another tap takes its place. Until it is dropped, it passes on only the writers that it has caught up with.
+    pub fn supersede(&self) {
+        self.superseded.store(true, Ordering::Relaxed);
+        lock(&self.matches).iter_mut().for_each(|matches| matches.retain(|_, matched| matched.early.is_none()));
+    }
+
     pub fn rejoin(&self) {
-        lock(&self.matches).iter().flat_map(HashMap::values).for_each(|one| one.source.rejoin(self.subscriber.reader));
+        lock(&self.matches).iter().flat_map(BTreeMap::values).for_each(|one| one.source.rejoin(self.subscriber.reader));
     }
 
     fn with<T>(&self, writer: EndpointId, act: impl FnOnce(&mut Match) -> T) -> Option<T> {
@@ -51,7 +65,7 @@ impl Tap {
         if let Some(known) = matches.get_mut(&writer) {
             return Some(act(known));
         }
-        let source = lock(&self.sources).get(&writer)?.clone();
+        let source = lock(&self.sources).get(&writer).filter(|_| !self.superseded.load(Ordering::Relaxed))?.clone();
         Some(act(matches.entry(writer).or_insert(Match { source, early: Some(Default::default()) })))
     }
 

@@ -9,7 +9,13 @@ use crate::model::{Guid, Listing};
 pub struct Catalogue {
     listings: BTreeMap<Guid, Arc<Listing>>,
     by_topic: BTreeMap<String, BTreeSet<Guid>>,
+    /// How many listings share each definition, by its address.
+    definitions: BTreeMap<usize, usize>,
     bytes: usize,
+}
+
+fn definition_of(listing: &Listing) -> Option<(usize, usize)> {
+    listing.definition.as_ref().map(|one| (Arc::as_ptr(one) as usize, one.information.len() + one.mapping.len()))
 }
 
 impl Catalogue {
@@ -51,6 +57,12 @@ impl Catalogue {
         let mut touched = Vec::new();
         if let Some(old) = self.listings.remove(&guid) {
             self.bytes -= old.weight();
+            if let Some((address, size)) = definition_of(&old)
+                && *self.definitions.entry(address).and_modify(|count| *count -= 1).or_default() == 0
+            {
+                self.definitions.remove(&address);
+                self.bytes -= size;
+            }
             for topic in &old.topics {
                 if self.by_topic.get_mut(topic).is_some_and(|guids| guids.remove(&guid) && guids.is_empty()) {
                     self.by_topic.remove(topic);
@@ -60,6 +72,11 @@ impl Catalogue {
         }
         if let Some(new) = listing {
             self.bytes += new.weight();
+            if let Some((address, size)) = definition_of(&new)
+                && *self.definitions.entry(address).and_modify(|count| *count += 1).or_insert(1) == 1
+            {
+                self.bytes += size;
+            }
             for topic in &new.topics {
                 self.by_topic.entry(topic.clone()).or_default().insert(guid);
                 touched.push(topic.clone());
@@ -85,6 +102,19 @@ mod tests {
         assert_eq!((catalogue.writers("a").len(), catalogue.writers("b").len()), (0, 1));
         catalogue.put(guid, None);
         assert_eq!((catalogue.bytes, catalogue.by_topic.len()), (0, 0));
+    }
+
+    #[test]
+    fn a_definition_counts_once_while_any_listing_has_it() {
+        let definition = Some(Arc::new(crate::model::Definition { information: vec![0; 9000], mapping: Vec::new() }));
+        let (mut catalogue, guids) = (Catalogue::default(), [Guid([1; 16]), Guid([2; 16])]);
+        guids.into_iter().for_each(|guid| {
+            _ = catalogue
+                .put(guid, Some(Arc::new(Listing { guid, definition: definition.clone(), ..Listing::default() })))
+        });
+        assert_eq!(catalogue.bytes / 9000, 1);
+        guids.into_iter().for_each(|guid| _ = catalogue.put(guid, None));
+        assert_eq!((catalogue.bytes, catalogue.definitions.len()), (0, 0));
     }
 
     #[test]

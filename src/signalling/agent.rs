@@ -1,6 +1,6 @@
 //! The user agent: checks who a message is from, and hands it to its dialog, the registrar or the registration.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Instant;
 
 use super::dialog::{ALLOW, Dialog, Event, Wire};
@@ -28,6 +28,8 @@ pub struct Agent {
     registration: Option<Registration>,
     /// By Call-ID. A BYE outlives its dialog, and may yet be challenged.
     unanswered_byes: BTreeMap<String, Hop>,
+    /// Peers that are down, whose sessions do not age.
+    suspended: BTreeSet<SiteName>,
     pub events: VecDeque<(DialogId, Event)>,
 }
 
@@ -36,7 +38,15 @@ impl Agent {
         let mut wire = Wire { settings, transactions: Transactions::default(), tokens: Tokens { seed, count: 0 }, now };
         let registration = wire.settings.proxy.clone().map(|hop| Registration::new(hop, &mut wire.tokens, now));
         let (dialogs, unanswered_byes) = (BTreeMap::new(), BTreeMap::new());
-        Agent { wire, dialogs, registrar: Registrar::default(), registration, unanswered_byes, events: VecDeque::new() }
+        Agent {
+            wire,
+            dialogs,
+            registrar: Registrar::default(),
+            registration,
+            unanswered_byes,
+            suspended: BTreeSet::new(),
+            events: VecDeque::new(),
+        }
     }
 
     pub fn now(&self) -> Instant {
@@ -48,6 +58,7 @@ impl Agent {
     }
 
     pub fn set_routes(&mut self, routes: BTreeMap<SiteName, Hop>) {
+        self.suspended.retain(|peer| routes.contains_key(peer));
         self.wire.settings.routes = routes;
     }
 
@@ -81,9 +92,24 @@ impl Agent {
         Some(result)
     }
 
+    pub fn set_down(&mut self, peer: &SiteName, is_down: bool) {
+        if is_down {
+            self.suspended.insert(peer.clone());
+        } else if self.suspended.remove(peer) {
+            self.dialogs
+                .get_mut(peer)
+                .into_iter()
+                .flat_map(BTreeMap::values_mut)
+                .for_each(|dialog| dialog.refreshed = self.wire.now);
+            self.wire
+                .transactions
+                .repeat(|hop, request| hop.plain_address().is_some() && request.site("To").as_ref() == Some(peer));
+        }
+    }
+
     /// The connection with `peer` is new.
     pub fn reconnected(&mut self, peer: &SiteName) {
-        self.wire.transactions.repeat_all(&Hop::Peer(peer.clone()));
+        self.wire.transactions.repeat(|hop, _| *hop == Hop::Peer(peer.clone()));
         if let Some(registration) =
             self.registration.as_mut().filter(|registration| registration.hop == Hop::Peer(peer.clone()))
         {
@@ -134,7 +160,11 @@ impl Agent {
         for incoming in self.wire.transactions.tick(self.wire.now) {
             self.dispatch(incoming);
         }
-        let due = self.dialogs.values().flat_map(BTreeMap::values).filter(|dialog| dialog.needs_tick(self.wire.now));
+        let due = self
+            .dialogs
+            .values()
+            .flat_map(BTreeMap::values)
+            .filter(|dialog| dialog.needs_tick(self.wire.now) && !self.suspended.contains(&dialog.peer));
         for id in due.map(id_of).collect::<Vec<_>>() {
             self.with(&id, Dialog::tick);
         }
@@ -204,6 +234,10 @@ impl Agent {
     }
 
     fn on_response(&mut self, id: DialogId, request: Message, response: Message) {
+        // An UPDATE that met an outage is made again afterwards.
+        let is_postponed =
+            response.code() == Some(408) && request.method() == "UPDATE" && self.suspended.contains(&id.peer);
+        let response = if is_postponed { request.reply(500) } else { response };
         let Wire { settings, transactions, tokens, now } = &mut self.wire;
         let password = settings.password.as_ref().filter(|_| matches!(response.code(), Some(401 | 407)));
         let authorised = password.and_then(|password| {

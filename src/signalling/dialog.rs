@@ -88,7 +88,7 @@ pub struct Dialog {
     pending: Option<Message>,
     interval: u32,
     refresher: bool,
-    refreshed: Instant,
+    pub refreshed: Instant,
 }
 
 impl Dialog {

@@ -20,6 +20,9 @@ const TOLERATED_REFUSALS: u32 = 5;
 /// How often a receiver that had no room is asked again.
 pub const PROMOTION_RETRY: Duration = Duration::from_secs(10);
 
+/// Bytes of a WAN name. A longer one could make an INVITE too large, which would cost the whole connection.
+const MAX_TOPIC: usize = 1024;
+
 pub struct Offering {
     crossing: Crossing,
     writers: Writers,
@@ -39,6 +42,8 @@ pub struct Offering {
     retry: Option<Instant>,
     /// Until then, the receiver is taken to have no room for more than this.
     ceiling: Option<(Instant, BitRate)>,
+    /// The receiver's last word on a reservation was no.
+    tentative: bool,
 }
 
 impl Offering {
@@ -58,6 +63,7 @@ impl Offering {
             failures: 0,
             retry: Some(now),
             ceiling: None,
+            tentative: false,
         }
     }
 
@@ -103,12 +109,17 @@ impl Offering {
         let now = shared.agent.now();
         self.retry.take_if(|at| *at <= now);
         self.ceiling.take_if(|(until, _)| *until <= now);
+        if self.crossing.topic.len() > MAX_TOPIC {
+            self.verdict = Some(Verdict::Rejected(format!("its name is longer than the limit of {MAX_TOPIC} bytes")));
+            return;
+        }
         if self.retry.is_some() || self.is_hopeless() {
             return;
         }
         let ceiling = self.ceiling.map(|(_, ceiling)| ceiling);
         let (bandwidth, refused) = (self.needed.min(ceiling.unwrap_or(BitRate::MAX)), ceiling == Some(BitRate(0)));
-        let flow = Flow { bandwidth, refused, ..self.writers.flow.clone() };
+        self.tentative |= refused;
+        let flow = Flow { bandwidth, refused, tentative: self.tentative, ..self.writers.flow.clone() };
         if self.asked.as_ref() != Some(&flow) {
             (self.asked, self.verdict) = (Some(flow.clone()), None);
             shared.ask(&mut self.handle, &self.crossing, flow);
@@ -147,7 +158,10 @@ impl Offering {
                 let chosen =
                     answer.lines.iter().find(|line| matches!(line.status, Status::Acceptable | Status::Current));
                 match chosen.and_then(|chosen| offer.lines.iter().position(|line| line.priority == chosen.priority)) {
-                    Some(0) => (self.agreed, self.refusal, self.failures) = (Some(offer), None, 0),
+                    Some(0) => {
+                        self.tentative &= offer.bandwidth.0 == 0;
+                        (self.agreed, self.refusal, self.failures) = (Some(offer), None, 0);
+                    }
                     Some(_) => (self.agreed, self.ceiling) = (None, Some((now + PROMOTION_RETRY, BitRate(0)))),
                     None => self.fail(Some("the answer accepts none of the profiles".into()), shared),
                 }

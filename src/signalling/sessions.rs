@@ -223,11 +223,17 @@ impl Sessions {
         }
     }
 
-    /// There is a new SIP connection with `peer`.
-    pub fn peer_up(&mut self, peer: &SiteName, now: Instant) {
+    /// Sessions outlast an outage for as long as the gateway keeps them.
+    pub fn set_down(&mut self, peer: &SiteName, is_down: bool, now: Instant) {
         self.shared.agent.set_time(now);
+        self.shared.agent.set_down(peer, is_down);
         let waiting = self.offerings.iter_mut().filter(|(crossing, _)| crossing.peer == *peer);
         waiting.for_each(|(_, offering)| offering.hurry(now));
+    }
+
+    /// There is a new SIP connection with `peer`.
+    pub fn reconnected(&mut self, peer: &SiteName, now: Instant) {
+        self.shared.agent.set_time(now);
         self.shared.agent.reconnected(peer);
     }
 

@@ -94,10 +94,11 @@ impl Transactions {
         }
     }
 
-    /// Sends again what may have been lost with the last connection to `hop`.
-    pub fn repeat_all(&mut self, hop: &Hop) {
-        let requests = self.clients.values().filter(|client| client.hop == *hop && !client.answered);
-        self.outgoing.extend(requests.map(|client| (hop.clone(), client.request.clone())));
+    /// Sends again at once the unanswered requests that `may_be_lost` picks.
+    pub fn repeat(&mut self, may_be_lost: impl Fn(&Hop, &Message) -> bool) {
+        let requests =
+            self.clients.values().filter(|client| !client.answered && may_be_lost(&client.hop, &client.request));
+        self.outgoing.extend(requests.map(|client| (client.hop.clone(), client.request.clone())));
     }
 
     pub fn respond(&mut self, response: Message, now: Instant) {

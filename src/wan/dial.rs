@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use cops_pdp::tls::{Fingerprint, Trust};
 use quinn::{RecvStream, SendStream};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
@@ -16,6 +17,7 @@ use super::peer::Peer;
 use super::quic::{Channel, Port};
 use super::socket;
 use super::{Shared, tunnel};
+use crate::lock;
 use crate::model::Dscp;
 
 /// QUIC's repeats grow further apart, so a fresh attempt finds a link that has come back sooner.
@@ -136,7 +138,12 @@ impl Dialler {
         bytes
     }
 
-    pub fn trust(&self) -> cops_pdp::tls::Trust {
-        self.shared.trust(Some(self.peer.name.clone()))
+    pub fn trust(&self) -> Trust {
+        let (peer, shared) = (self.peer.clone(), self.shared.clone());
+        Arc::new(move |chain| {
+            let is_it = lock(&shared.roster).identify(chain).as_ref() == Some(&peer.name);
+            *lock(&peer.shown) = Fingerprint::of_peer(Some(chain)).filter(|_| !is_it);
+            is_it
+        })
     }
 }

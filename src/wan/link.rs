@@ -22,12 +22,15 @@ use super::meter::clock;
 use super::peer::{Inbox, Note, Peer};
 use super::quic::{self, Channel, Port};
 use super::{Event, Link, Shared, sip};
+use crate::lock;
 use crate::model::Dscp;
 use crate::routing::Catalogue;
 use crate::signalling::Hop;
 
 const RETRY: Duration = Duration::from_secs(1);
 const PING_EVERY: Duration = Duration::from_secs(2);
+/// After this much silence from one of a redundant pair, the other is tried.
+const PAIR_SILENCE: Duration = Duration::from_millis(750);
 /// How often a link on TCP tries UDP again.
 const UPGRADE_EVERY: Duration = Duration::from_secs(15);
 
@@ -43,6 +46,7 @@ pub async fn keep(peer: Arc<Peer>, mut inbox: Inbox, port: Port, shared: Arc<Sha
                 Err(cause) => break quic::explain(&cause),
             }
         };
+        *lock(&peer.trouble) = Some(cause.clone());
         _ = shared.events.send(Event::Down(peer.name.clone(), cause)).await;
         sleep(RETRY.saturating_sub(began.elapsed())).await;
         // That it is down has been said. Only a refusal is news.
@@ -84,8 +88,12 @@ async fn establish(dialler: &Dialler, inbox: &mut Inbox, complaint: &mut String)
         };
         let cause = match result {
             Ok(greeted) => return greeted,
-            Err(cause) => quic::explain(&cause),
+            Err(cause) => {
+                quic::explain(&cause)
+                    + &lock(&dialler.peer.shown).take().map_or(String::new(), |key| format!(", but {key}"))
+            }
         };
+        *lock(&dialler.peer.trouble) = Some(cause.clone());
         if complaint.is_empty() || !cause.starts_with(complaint.as_str()) {
             warn!("cannot reach peer {}: {cause}", dialler.peer.name);
             *complaint = cause;
@@ -138,9 +146,14 @@ async fn serve(dialler: &Dialler, greeted: Greeted, inbox: &mut Inbox) -> anyhow
     if dialled && over_tcp {
         link.tasks.spawn(upgrade(dialler.clone()));
     }
+    let is_pair = dialled && peer.addresses.borrow().len() > 1;
+    if is_pair {
+        link.tasks.spawn(find_partner(dialler.clone(), link.channel.connection.clone()));
+    }
     let (streams, accepted) = mpsc::channel(1);
     let mut sip = std::pin::pin!(carry_sip(dialler, dialled.then_some(address), accepted, &mut inbox.sip));
-    let (mut reloads, mut pings) = (peer.addresses.subscribe(), tokio::time::interval(PING_EVERY));
+    let (mut reloads, mut pings) =
+        (peer.addresses.subscribe(), tokio::time::interval(if is_pair { PAIR_SILENCE / 3 } else { PING_EVERY }));
     loop {
         let offered = tokio::select! {
             () = &mut sip => None,
@@ -150,9 +163,12 @@ async fn serve(dialler: &Dialler, greeted: Greeted, inbox: &mut Inbox) -> anyhow
                 Note::Sip(stream) => streams.try_send(*stream).ok().and(None),
                 Note::WantLane(dscp) => link.request(dscp),
             },
-            _ = reloads.wait_for(|_| !dialler.trust()(&chain)) => bail!("its key is no longer trusted"),
+            _ = reloads.changed() => None,
             _ = pings.tick() => link.ping(),
         };
+        if !dialler.trust()(&chain) {
+            bail!("its key is no longer trusted");
+        }
         match offered {
             Some(greeted) if greeted.greeting.lane.is_some() => link.adopt(greeted).await,
             Some(greeted) if link.yields_to(&greeted) => return Ok(greeted),
@@ -217,6 +233,24 @@ impl Running<'_> {
             lane.receive(peer).await;
             Ok(None)
         });
+    }
+}
+
+/// The partner that takes over may have no way to call us.
+async fn find_partner(dialler: Dialler, connection: quinn::Connection) -> anyhow::Result<Option<Greeted>> {
+    let (mut heard, mut since) = (0, Instant::now());
+    loop {
+        sleep(PAIR_SILENCE / 3).await;
+        let count = connection.stats().udp_rx.datagrams;
+        if std::mem::replace(&mut heard, count) != count {
+            since = Instant::now();
+        } else if since.elapsed() >= PAIR_SILENCE
+            && let Ok(channel) = dialler.clone().reach(false).await
+            && connection.stats().udp_rx.datagrams == count
+            && let Ok(greeted) = dialler.greet(channel, None).await
+        {
+            return Ok(Some(greeted));
+        }
     }
 }
 

@@ -86,7 +86,7 @@ pub async fn on_tcp(listener: TcpListener, port: Port, shared: Arc<Shared>) {
 async fn secure(stream: TcpStream, from: SocketAddr, udp: Port, shared: Arc<Shared>) -> anyhow::Result<()> {
     let mark = shared.control_mark();
     socket::tune(&stream, mark.get());
-    let mut config = shared.identity().server(shared.trust(None));
+    let mut config = shared.identity().server(shared.trusting_all_peers());
     config.alpn_protocols = vec![tunnel::PROTOCOL.to_vec(), b"sip/2".to_vec()];
     let stream = tokio_rustls::TlsAcceptor::from(Arc::new(config)).accept(stream).await?;
     let session = stream.get_ref().1;

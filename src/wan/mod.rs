@@ -1,6 +1,7 @@
-//! Everything that touches the WAN, on a thread of its own: links and their lanes, SIP's transports, and the path of
+//! Everything that touches the WAN, on the data thread: links and their lanes, SIP's transports, and the path of
 //! a sample from a source's queue through a pump to the far site's inlet.
 
+mod congestion;
 pub mod control;
 mod dial;
 pub mod frames;
@@ -33,6 +34,7 @@ pub use pacing::Demand;
 pub use peer::Peer;
 pub use pump::Valve;
 pub use queue::{Load, Subscriber};
+pub use socket::tune;
 pub use source::{Notice, Source};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
@@ -101,12 +103,9 @@ impl Shared {
         lock(&self.identity).clone()
     }
 
-    /// Of any peer, or of `only` that one.
-    fn trust(self: &Arc<Self>, only: Option<SiteName>) -> Trust {
+    fn trusting_all_peers(self: &Arc<Self>) -> Trust {
         let shared = self.clone();
-        Arc::new(move |chain| {
-            lock(&shared.roster).identify(chain).is_some_and(|name| only.as_ref().is_none_or(|only| *only == name))
-        })
+        Arc::new(move |chain| lock(&shared.roster).identify(chain).is_some())
     }
 }
 
@@ -139,10 +138,7 @@ impl Sockets {
 }
 
 impl Wan {
-    pub fn start(site: &Site, sockets: Sockets, events: mpsc::Sender<Event>) -> anyhow::Result<Wan> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().event_interval(7).build()?;
-        let handle = runtime.handle().clone();
-        std::thread::Builder::new().name("wan".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    pub fn start(site: &Site, sockets: Sockets, handle: &Handle, events: mpsc::Sender<Event>) -> anyhow::Result<Wan> {
         let _entered = handle.enter();
         let shared = Arc::new(Shared {
             site: site.name.clone(),

@@ -26,6 +26,8 @@ pub struct Bucket {
     rate: BitRate,
     burst: usize,
     paid: Option<Instant>,
+    /// It has made something wait since this was last cleared.
+    pub has_held_back: bool,
 }
 
 impl Bucket {
@@ -49,7 +51,7 @@ impl Bucket {
         let time = |bytes: usize| Duration::from_secs_f64(bytes as f64 * 8.0 / self.rate.0 as f64);
         let paid = self.paid.unwrap_or(now).max(now) + time(wire_cost(bytes));
         self.paid = Some(paid);
-        paid.checked_sub(time(self.burst)).filter(|allowed| *allowed > now)
+        paid.checked_sub(time(self.burst)).filter(|allowed| *allowed > now).inspect(|_| self.has_held_back = true)
     }
 }
 

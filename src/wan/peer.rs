@@ -1,10 +1,11 @@
 //! What outlives a link: a peer's addresses, inlets and clock, and the way to its current lanes.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use cops_pdp::tls::Fingerprint;
 use tokio::net::TcpStream;
 use tokio::sync::{mpsc, watch};
 use tokio_rustls::TlsStream;
@@ -41,14 +42,18 @@ pub struct Peer {
     pub(super) inlets: watch::Sender<HashMap<Guid, Arc<Inlet>>>,
     /// Its clock minus ours, in microseconds, or `i64::MIN` until that is known.
     pub(super) clock_offset: AtomicI64,
+    /// Why it was last down or out of reach, and the key that it last showed in vain.
+    pub trouble: Mutex<Option<String>>,
+    pub(super) shown: Mutex<Option<Fingerprint>>,
     sip: mpsc::Sender<Message>,
 }
 
 impl Peer {
     pub(super) fn new(name: SiteName) -> (Arc<Peer>, Inbox) {
         let ((notes, noted), (sip, unsent)) = (mpsc::channel(128), mpsc::channel(SIP_QUEUE));
-        let (addresses, lanes, inlets) = Default::default();
-        let peer = Peer { name, addresses, notes, lanes, inlets, clock_offset: AtomicI64::new(i64::MIN), sip };
+        let (addresses, lanes, inlets, trouble, shown) = Default::default();
+        let peer =
+            Peer { name, addresses, notes, lanes, inlets, trouble, shown, clock_offset: AtomicI64::new(i64::MIN), sip };
         (Arc::new(peer), Inbox { notes: noted, sip: unsent })
     }
 

@@ -41,6 +41,11 @@ pub struct Valve {
 }
 
 impl Valve {
+    /// Whether the reservation has made a pump wait since the last call.
+    pub fn has_held_back(&self) -> bool {
+        std::mem::take(&mut lock(&self.bucket).has_held_back)
+    }
+
     pub fn set(&self, gate: &Gate) {
         let grant = if let Gate::Open(grant) = gate { Some(grant) } else { None };
         grant.iter().for_each(|grant| lock(&self.bucket).set(grant));
@@ -149,8 +154,10 @@ impl Pump {
             let piece = lock(&self.bucket).piece().min(window as usize);
             if encoder.is_empty() {
                 let lossy = self.take(piece, &mut batch).await;
+                // The rest of a batch is lost if the lane changes while a datagram waits for its turn.
+                let is_expendable = lossy && batch.iter().all(|item| matches!(item, Item::Sample { .. }));
                 for item in batch.drain(..) {
-                    if let Some(datagram) = lossy.then(|| self.as_datagram(&item, lane)).flatten() {
+                    if let Some(datagram) = is_expendable.then(|| self.as_datagram(&item, lane)).flatten() {
                         self.pace(datagram.len()).await;
                         lane.connection().send_datagram(datagram)?;
                     } else {

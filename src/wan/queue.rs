@@ -53,6 +53,8 @@ pub struct Queue {
     members: BTreeMap<Guid, Member>,
     reliable_members: usize,
     writer_is_reliable: bool,
+    /// The writer's history, and the one that applies under the rule.
+    announced: History,
     history: History,
     lifespan: i64,
     /// With `max-rate`: the period, when the next one starts, and the positions that this one may send.
@@ -82,6 +84,7 @@ impl Queue {
             members: BTreeMap::new(),
             reliable_members: 0,
             writer_is_reliable: writer.reliable,
+            announced: writer.history,
             history: writer.history,
             lifespan: writer.lifespan.0 / 1000,
             period: 0,
@@ -137,15 +140,19 @@ impl Queue {
             return;
         }
         let (position, cost) = (self.advance(), wire_cost(sample.payload.len() + 32) as u64);
-        let shape = Sample { payload: sample.payload.clone(), ..sample };
-        self.items.insert_sample(position, &shape, Item::Sample { sample, number: self.count, arrived: now });
-        let is_behind = self.period > 0 || self.is_behind(now);
+        let (weight, shape) = (sample.weight(), matches!(self.history, History::KeepLast(_)).then(|| sample.clone()));
+        let item = Item::Sample { sample, number: self.count, arrived: now };
+        match &shape {
+            Some(shape) => self.items.insert_sample(position, shape, item),
+            None => self.items.insert(position, weight, item),
+        }
         let (thinned, most) = match self.history {
-            History::KeepLast(depth) if is_behind => (self.items.thin(&shape, depth), MOST_KEPT),
-            History::KeepLast(_) => (0, MOST_KEPT),
+            History::KeepLast(depth) => {
+                let superseding = shape.filter(|_| self.period > 0 || self.is_behind(now));
+                (superseding.map_or(0, |sample| self.items.thin(&sample, depth)), MOST_KEPT)
+            }
             _ if self.is_lossy() => (0, FULL),
-            History::Unknown => (0, LONGEST_LAG),
-            History::KeepAll => (0, usize::MAX),
+            History::Unknown | History::KeepAll => (0, usize::MAX),
         };
         // What `max-rate` leaves out was never meant to cross.
         self.offered += if self.period > 0 && thinned > 0 { 0 } else { cost };
@@ -157,10 +164,20 @@ impl Queue {
         }
     }
 
+    /// For when the writer goes on although this queue is full.
+    pub fn limit_lag(&mut self) {
+        while self.history == History::Unknown
+            && self.items.bytes() > LONGEST_LAG
+            && let Some((oldest, _)) = self.oldest_sample().filter(|(oldest, _)| oldest + 1 < self.next_position)
+        {
+            self.items.remove(oldest);
+        }
+    }
+
     pub fn join(&mut self, subscriber: &Subscriber, samples: Vec<Sample>, upto: u64) {
         let Subscriber { reader, reliable, treatment, .. } = *subscriber;
         self.period = treatment.period.map_or(0, |period| period.as_micros() as i64);
-        self.history = treatment.period.map(|_| History::KeepLast(1)).or(treatment.history).unwrap_or(self.history);
+        self.history = treatment.period.map(|_| History::KeepLast(1)).or(treatment.history).unwrap_or(self.announced);
         self.last_seq = samples.iter().map(|sample| sample.seq).fold(self.last_seq.max(upto), u64::max);
         let (position, weight) = (self.advance(), samples.iter().map(Sample::weight).sum::<usize>());
         if !self.discarding {

@@ -82,7 +82,7 @@ impl Port {
     }
 
     pub(super) fn renew_key(&self, shared: &Arc<Shared>) {
-        let mut tls = shared.identity().server(shared.trust(None));
+        let mut tls = shared.identity().server(shared.trusting_all_peers());
         tls.alpn_protocols = vec![PROTOCOL.to_vec()];
         let crypto = QuicServerConfig::try_from(tls).expect("ring has QUIC's initial cipher");
         let mut config = quinn::ServerConfig::with_crypto(Arc::new(crypto));
@@ -125,6 +125,7 @@ impl Port {
 fn transport() -> Arc<TransportConfig> {
     let mut config = TransportConfig::default();
     config
+        .congestion_controller_factory(Arc::new(super::congestion::Factory))
         .max_idle_timeout(SILENCE.try_into().ok())
         .keep_alive_interval(Some(KEEP_ALIVE))
         .initial_rtt(Duration::from_millis(100))

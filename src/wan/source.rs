@@ -49,7 +49,11 @@ impl State {
 
     fn flow(&mut self, now: i64) -> Flow {
         self.paused = self.paused || self.must_wait(now);
-        if self.paused { Flow::Pause } else { Flow::Continue }
+        if self.paused {
+            return Flow::Pause;
+        }
+        self.queues.values_mut().for_each(Queue::limit_lag);
+        Flow::Continue
     }
 }
 

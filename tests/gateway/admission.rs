@@ -28,13 +28,8 @@ pub fn explains(state: &str, reason: &str) -> impl Fn(&Session) -> bool {
     }
 }
 
-/// The bytes that the kernel has sent in the class with this DSCP.
 pub fn sent(host: &netns_testbed::Host, dscp: u8) -> u64 {
-    let shown = host.run(&format!(
-        "tc -statistics class show dev wan0 classid {}",
-        cops_pdp::tc::class_id(dscp.to_string().parse().unwrap())
-    ));
-    shown.unwrap().split("Sent ").nth(1).and_then(|rest| rest.split(' ').next()?.parse().ok()).unwrap_or(0)
+    Place::sent_in_class(host, dscp).unwrap()
 }
 
 fn reload(rig: &Rig, text: &str) -> anyhow::Result<()> {

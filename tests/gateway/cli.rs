@@ -105,7 +105,7 @@ fn status_shows_peers_and_sessions_and_a_topics_name_stays_text() {
         let document: Value = serde_json::from_str(&netqsip(&rig.folder, "status gateway1.xml --json").1)?;
         let session = json!({"topic": "t", "peer": "tokyo", "direction": "send", "state": "established",
                              "class": "gold", "dscp": 46, "reserved_bps": 512000, "reason": null, "measured": null});
-        let peer = json!({"name": "tokyo", "state": "up", "transport": "udp"});
+        let peer = json!({"name": "tokyo", "state": "up", "transport": "udp", "reason": null});
         assert_eq!(document, json!({"site": "paris", "standby": false, "peers": [peer], "sessions": [session]}));
         assert!(
             netqsip(&rig.folder, "status gateway2.xml")

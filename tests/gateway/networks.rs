@@ -217,3 +217,32 @@ fn two_gateways_share_a_host_on_different_ports_and_domains() {
         Ok(())
     });
 }
+
+#[test]
+fn classes_return_with_a_wan_interface_that_is_made_anew() {
+    with_sites(2, |rig| {
+        let mut traffic = Traffic::start(rig)?;
+        rig.sites[0].host.run("ip link delete wan0")?;
+        logs(&rig.sites[0], "the classes have gone from the kernel");
+        rig.sites[0].reload()?;
+        rig.wan.connect(&rig.sites[0].host, "wan0", &["10.200.0.1/24"])?;
+        rig.sites[1].host.run("ip neighbour flush dev wan0")?;
+        logs(&rig.sites[0], "are installed again");
+        traffic.flows();
+        assert!(crate::admission::sent(&rig.sites[0].host, 46) > 90_000 && !rig.sites[0].log().contains("refused"));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_gateway_follows_a_change_of_its_lan_address() {
+    with_sites(2, |rig| {
+        let [mut a, mut b] = start(rig)?;
+        rig.sites[0].host.run("ip address flush dev lan0")?;
+        rig.sites[0].host.run("ip address add 10.1.0.9/24 dev lan0")?;
+        logs(&rig.sites[0], "the LAN interface has changed");
+        connect(&mut a, &mut b, "t", "");
+        cross(&mut a, &mut b, "t", 1, 10);
+        Ok(())
+    });
+}

@@ -204,3 +204,22 @@ fn a_path_takes_the_fewest_hops_and_moves_when_a_hub_dies() {
         Ok(())
     });
 }
+
+#[test]
+fn a_reader_behind_a_hub_is_served_again_though_it_is_the_last_to_find_the_restarted_hub() {
+    with_sites(4, |rig| {
+        keep_links(rig, &[(0, 3), (1, 3), (2, 3)])?;
+        make_hubs(rig, [3])?;
+        let ([mut a, mut late, mut early], mut next) = (start(rig)?, 1);
+        connect(&mut a, &mut late, "t", "");
+        early.tell("reader t t");
+        resumes(&mut a, &mut early, &mut next);
+        rig.sites[1].process()?.signal(nix::sys::signal::SIGSTOP)?;
+        rig.sites[3].process = None;
+        rig.sites[3].start()?;
+        resumes(&mut a, &mut early, &mut next);
+        rig.sites[1].process()?.signal(nix::sys::signal::SIGCONT)?;
+        resumes(&mut a, &mut late, &mut next);
+        Ok(())
+    });
+}

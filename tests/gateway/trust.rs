@@ -89,7 +89,7 @@ fn a_fleet_is_trusted_through_its_authority_until_a_certificate_is_revoked() {
             ))?;
         }
         for (place, authority) in rig.sites[1..].iter().zip(["ca", "ca", "rogue"]) {
-            let name = place.name;
+            let name = &place.name;
             let extensions = format!("-addext subjectAltName=DNS:{name} -addext basicConstraints=CA:FALSE");
             openssl(format!(
                 "req -x509 -key {name}.key -subj /CN={name} {extensions} -CA {authority}.pem -CAkey {authority}.key -out {name}.pem"

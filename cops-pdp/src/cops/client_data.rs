@@ -33,6 +33,7 @@ enum Field {
     Reason = 17,
     PlainPort = 18,
     Holding = 19,
+    Tentative = 20,
 }
 
 #[derive(Default)]
@@ -135,6 +136,7 @@ impl Flow {
             .numbers(Field::Deadline, self.deadline.map(nanos))
             .numbers(Field::Rate, [self.bandwidth.0])
             .numbers(Field::Refused, [self.refused.into()])
+            .numbers(Field::Tentative, [self.tentative.into()])
             .numbers(Field::Holding, [self.holding.0])
             .0
     }
@@ -152,6 +154,7 @@ impl Flow {
             deadline: fields.numbers(Field::Deadline).next().map(Duration::from_nanos),
             bandwidth: fields.rate(),
             refused: fields.number(Field::Refused) != 0,
+            tentative: fields.number(Field::Tentative) != 0,
             holding: BitRate(fields.number(Field::Holding)).min(BitRate::MAX),
         })
     }

@@ -86,6 +86,8 @@ pub struct Flow {
     pub bandwidth: BitRate,
     /// The receiver has no room for a reservation.
     pub refused: bool,
+    /// The receiver had none before, and may refuse again, so this pre-empts nobody.
+    pub tentative: bool,
     /// In a synchronisation: the reservation under which its data is flowing.
     pub holding: BitRate,
 }
@@ -133,7 +135,7 @@ impl Fault {
             Fault::OBJECT_MISSING => "a mandatory object is missing",
             Fault::SILENCE => "communication failure",
             Fault::SHUTTING_DOWN => "shutting down",
-            Fault::AUTHENTICATION => "authentication failure",
+            Fault::AUTHENTICATION => "authentication failure: the key is known under another site's name",
             Fault(code) => return format!("COPS error {code}"),
         };
         text.to_owned()

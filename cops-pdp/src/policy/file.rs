@@ -171,7 +171,7 @@ fn read_classes(document: &Document, link: BitRate) -> Result<Vec<Class>, Proble
     if !classes.iter().any(|class| class.dscp == Dscp::BEST_EFFORT) {
         let name: Name = "best-effort".parse().expect("this is a valid name");
         if total == Share::WHOLE.0 || classes.iter().any(|class| class.name == name) {
-            return Err(document.root.problem("no class has DSCP 0, which all other traffic needs"));
+            return Err(document.root.problem("all other traffic needs a class with DSCP 0; one is added only if a share and the name best-effort are left"));
         }
         let rate = Share(Share::WHOLE.0 - total).of(link);
         classes.push(Class { name, dscp: Dscp::BEST_EFFORT, rate, queue: None, trusted: false });

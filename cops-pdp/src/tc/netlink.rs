@@ -53,54 +53,67 @@ pub struct Shaper {
 impl Shaper {
     pub async fn install(interface: &str, plan: Plan, replace_foreign: bool) -> Result<Shaper, Error> {
         let name = || interface.to_owned();
-        let index = nix::net::if_::if_nametoindex(interface).map_err(|_| Error::NoInterface(name()))? as i32;
-        let claim = SocketAddr::from_abstract_name(format!("netqsip/tc/{index}"))
+        nix::net::if_::if_nametoindex(interface).map_err(|_| Error::NoInterface(name()))?;
+        let claim = SocketAddr::from_abstract_name(format!("netqsip/tc/{interface}"))
             .and_then(|address| UnixListener::bind_addr(&address));
         let (connection, netlink, _) = rtnetlink::new_connection().map_err(|error| Error::Kernel(name(), error))?;
         tokio::spawn(connection);
         let mut shaper = Shaper {
             netlink,
             interface: name(),
-            index,
+            index: 0,
             installed: None,
             generation: 1,
             _claim: claim.map_err(|_| Error::Taken(name()))?,
         };
+        shaper.put_root(plan, replace_foreign).await?;
+        Ok(shaper)
+    }
 
-        // The kernel's default qdiscs have no handle, and the ingress side is not touched.
-        let all: Vec<TcMessage> = shaper
-            .netlink
-            .qdisc()
-            .get()
-            .execute()
-            .try_collect()
-            .await
-            .map_err(|error| Error::Kernel(name(), io::Error::other(error)))?;
-        let configured: Vec<_> = all
-            .iter()
-            .filter(|qdisc| qdisc.header.index == index && ![0, 0xffff].contains(&qdisc.header.handle.major))
-            .collect();
+    /// Installs the classes again if they have gone, as they do with an interface that is made anew. True if they had.
+    pub async fn restore(&mut self, plan: impl FnOnce() -> Plan, replace_foreign: bool) -> Result<bool, Error> {
+        if self.configured().await?.iter().any(is_ours) {
+            return Ok(false);
+        }
+        self.put_root(plan(), replace_foreign).await.map(|()| true)
+    }
+
+    /// The interface's qdiscs. The kernel's default ones have no handle, and the ingress side is not touched.
+    async fn configured(&mut self) -> Result<Vec<TcMessage>, Error> {
+        let name = || self.interface.clone();
+        let index =
+            nix::net::if_::if_nametoindex(self.interface.as_str()).map_err(|_| Error::NoInterface(name()))? as i32;
+        let all = self.netlink.qdisc().get().execute().try_collect().await;
+        let mut all: Vec<TcMessage> = all.map_err(|error| Error::Kernel(name(), io::Error::other(error)))?;
+        all.retain(|qdisc| qdisc.header.index == index && ![0, 0xffff].contains(&qdisc.header.handle.major));
+        self.index = index;
+        Ok(all)
+    }
+
+    async fn put_root(&mut self, plan: Plan, replace_foreign: bool) -> Result<(), Error> {
+        let (configured, interface) = (self.configured().await?, self.interface.clone());
+        self.installed = None;
         if let Some(first) = configured.first() {
-            if configured.iter().any(|qdisc| qdisc.header.handle.major == MAJOR) {
+            if configured.iter().any(is_ours) {
                 info!("taking over the classes that an earlier run left on {interface}");
             } else if !replace_foreign {
                 let kind = first
                     .attributes
                     .iter()
                     .find_map(|one| if let TcAttribute::Kind(kind) = one { Some(kind.clone()) } else { None });
-                return Err(Error::Foreign(name(), kind.unwrap_or_default()));
+                return Err(Error::Foreign(interface, kind.unwrap_or_default()));
             }
-            _ = shaper.remove().await;
+            _ = self.delete_root().await;
         }
         // struct tc_htb_glob: version, rate to quantum, default class, debug, direct packets.
         let options = options([(2, words(&[3, 10, minor_of(Dscp::BEST_EFFORT).into(), 0, 0]))]);
-        let root = shaper.message(TcHandle::ROOT, handle(MAJOR, 0), "htb", Some(options));
-        shaper.request(Request::NewQueueDiscipline(root)).await?;
-        if let Err(error) = shaper.apply(plan).await {
-            _ = shaper.remove().await;
+        let root = self.message(TcHandle::ROOT, handle(MAJOR, 0), "htb", Some(options));
+        self.request(Request::NewQueueDiscipline(root)).await?;
+        if let Err(error) = self.apply(plan).await {
+            _ = self.delete_root().await;
             return Err(error);
         }
-        Ok(shaper)
+        Ok(())
     }
 
     /// Classes that stay keep their queued packets, and no packet goes unclassified meanwhile.
@@ -131,6 +144,10 @@ impl Shaper {
 
     /// Gives the interface back its default qdisc.
     pub async fn remove(&mut self) -> Result<(), Error> {
+        if self.configured().await.is_ok_and(|all| all.iter().any(is_ours)) { self.delete_root().await } else { Ok(()) }
+    }
+
+    async fn delete_root(&self) -> Result<(), Error> {
         self.request(Request::DelQueueDiscipline(self.addressed(TcHandle::ROOT, handle(0, 0)))).await
     }
 
@@ -228,6 +245,10 @@ impl Shaper {
         }
         Ok(())
     }
+}
+
+fn is_ours(qdisc: &TcMessage) -> bool {
+    qdisc.header.handle.major == MAJOR
 }
 
 fn handle(major: u16, minor: u16) -> TcHandle {

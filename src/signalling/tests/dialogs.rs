@@ -211,3 +211,56 @@ fn offers_that_cross_are_both_refused_and_then_made_in_turn() {
     }
     assert_eq!((codes, agreed), (vec![491, 491, 200, 200], vec![0, 1, 0]));
 }
+
+#[test]
+fn a_session_and_its_reservation_outlast_an_outage_that_begins_during_a_refresh() {
+    let mut sim = Sim::new(None);
+    let set_down = |sim: &mut Sim, is_down, now| {
+        [(0, "c"), (2, "a")].map(|(node, peer)| sim.sessions(node).set_down(&peer.parse().unwrap(), is_down, now))
+    };
+    sim.want(0, 2, "t", true);
+    sim.network = Box::new(|_| Vec::new());
+    for (seconds, is_down) in [(47, true), (200, false)] {
+        sim.run(seconds);
+        let now = sim.now;
+        set_down(&mut sim, is_down, now);
+    }
+    sim.network = Box::new(|_| vec![Duration::ZERO]);
+    sim.run(100);
+    assert!(sim.reserved() == [1_000_000; 2] && !sim.flow().iter().any(|label| label.ends_with("BYE")));
+}
+
+#[test]
+fn a_change_is_agreed_while_the_policy_servers_are_away() {
+    let mut sim = Sim::new(None);
+    sim.want(0, 2, "t", true);
+    (0..2).for_each(|server| sim.crash_server(server));
+    let (profile, crossing, now) = (Profile { deadline: Nanos(5_000_000), ..RELIABLE }, crossing(2, "t"), sim.now);
+    let flow = Flow { topic: "t".into(), priority: 1, ..Flow::default() };
+    sim.sessions(0).want(&crossing, Some(Writers { flow, profile, conflict: None }), &Everything, now);
+    sim.run(5);
+    assert_eq!(
+        sim.report(2, 0, "t", Receive).map(|report| (report.profile, report.grant.reserved.0)),
+        Some((Some(profile), 1_000_000))
+    );
+}
+
+#[test]
+fn a_session_that_its_receiver_keeps_refusing_displaces_nobody_when_it_tries_again() {
+    let mut sim = Sim::new(None);
+    let mut narrow = policy();
+    narrow.downlink = Some(crate::model::BitRate(1000));
+    sim.servers[1].as_mut().unwrap().reload(narrow);
+    sim.want(0, 2, "vital", true);
+    ["one", "two"].iter().for_each(|topic| sim.want(0, 1, topic, true));
+    sim.flow();
+    sim.run(35);
+    assert_eq!(sim.flow(), [""; 0]);
+}
+
+#[test]
+fn a_name_over_the_limit_is_rejected_without_a_word_to_the_peer() {
+    let (mut sim, name) = (Sim::new(None), "x".repeat(33_000));
+    sim.want(0, 2, &name, true);
+    assert_eq!((sim.state(0, 2, &name, Send), sim.flow().len()), (Some(State::Rejected), 0));
+}

@@ -71,6 +71,7 @@ fn every_other_queue_is_bounded() {
     ] {
         let mut queue = queue(history, subscriber);
         (1..=100).for_each(|seq| queue.push(sample(seq, seq as u8, 1 << 20), 0));
+        queue.limit_lag();
         assert!(queue.items.bytes() <= most && taken(&mut queue, 0).last().unwrap() == "100", "{history:?}");
     }
 }
@@ -112,4 +113,24 @@ fn readers_that_come_and_go_and_assertions_do_not_pile_up() {
         queue.leave(Guid([2; 16]), true);
     }
     assert_eq!(taken(&mut queue, 0), ["alive"]);
+}
+
+#[test]
+fn the_writers_own_history_applies_again_once_a_rule_no_longer_overrides_it() {
+    let treatment = Treatment { history: Some(History::KeepLast(1)), period: None };
+    let mut queue = queue(History::KeepAll, Subscriber { treatment, ..subscriber(1) });
+    queue.join(&subscriber(1), Vec::new(), 0);
+    (1..=2).for_each(|seq| queue.push(sample(seq, 0, 10), seq as i64 * SECOND));
+    assert_eq!(taken(&mut queue, 3 * SECOND), ["from 1", "1", "2"]);
+}
+
+#[test]
+fn an_unknown_history_loses_no_large_sample_to_its_only_peer() {
+    let source = crate::wan::Source::new(Qos { history: History::Unknown, ..Qos::default() }, drop);
+    let Subscriber { peer, .. } = subscriber(1);
+    source.join(&subscriber(1), Vec::new(), 0);
+    let flows = [(1, 10), (2, 10 << 20)].map(|(seq, size)| source.push(&peer, sample(seq, 0, size)));
+    let mut batch = Vec::new();
+    source.take(&std::task::Context::from_waker(Waker::noop()), &peer, usize::MAX, &mut batch);
+    assert_eq!((flows, batch.len()), ([cyclone::Flow::Continue, cyclone::Flow::Pause], 3));
 }
