@@ -7,6 +7,7 @@
 #include "ddsi__xmsg.h"
 
 enum { PID_SENTINEL = 1, PID_KEY_HASH = 0x70, PID_RELATED = 0x83, PID_RELATED_FASTDDS = 0x800f, IDENTITY_SIZE = 24 };
+enum { LEAST_BORROWED = 256 * 1024 };
 
 typedef struct {
   struct ddsi_serdata base;
@@ -36,10 +37,12 @@ static opaque_sample *allocate(const struct ddsi_sertype *type, enum ddsi_serdat
 
 struct ddsi_serdata *nq_sample_create(const struct ddsi_sertype *type, const nq_sample *from) {
   const size_t size = from->payload.length;
-  opaque_sample *sample = allocate(type, size == 0 ? SDK_EMPTY : from->key_only ? SDK_KEY : SDK_DATA, size);
-  if (size) memcpy(sample->payload, from->payload.data, size);
+  /* Cyclone reads up to a multiple of four, and a small payload could keep a large buffer alive. */
+  const bool borrows = from->owner && size >= LEAST_BORROWED && size % 4 == 0;
+  opaque_sample *sample = allocate(type, size == 0 ? SDK_EMPTY : from->key_only ? SDK_KEY : SDK_DATA, borrows ? 0 : size);
   sample->view = *from;
-  sample->view.payload.data = sample->payload;
+  sample->view.owner = borrows ? nq_rust_keep_payload(from->owner) : NULL;
+  if (!borrows) sample->view.payload.data = size ? memcpy(sample->payload, from->payload.data, size) : sample->payload;
   sample->base.statusinfo = from->status;
   sample->base.timestamp.v = from->timestamp;
   return &sample->base;
@@ -95,8 +98,12 @@ static struct ddsi_serdata *from_key_hash(const struct ddsi_sertype *type, const
 
 static bool same_instance(const struct ddsi_serdata *one, const struct ddsi_serdata *other) { return true; }
 static uint32_t size_of(const struct ddsi_serdata *sample) { return (uint32_t)nq_sample_view(sample)->payload.length; }
-static void free_sample(struct ddsi_serdata *sample) { ddsrt_free(sample); }
 static void end_loan(struct ddsi_serdata *sample, const ddsrt_iovec_t *loan) { ddsi_serdata_unref(sample); }
+
+static void free_sample(struct ddsi_serdata *sample) {
+  if (nq_sample_view(sample)->owner) nq_rust_free_payload(nq_sample_view(sample)->owner);
+  ddsrt_free(sample);
+}
 
 static void copy_out(const struct ddsi_serdata *sample, size_t offset, size_t size, void *to) {
   memcpy(to, nq_sample_view(sample)->payload.data + offset, size);

@@ -55,6 +55,7 @@ typedef struct {
   uint8_t key[16];
   nq_guid related;
   nq_span payload;
+  const void *owner; /* of a payload in Rust's memory, or NULL */
 } nq_sample;
 
 typedef struct {
@@ -69,6 +70,8 @@ typedef struct { uint64_t first, last, bytes; } nq_extent;
 
 enum nq_notice { NQ_GONE, NQ_ASSERTED, NQ_ALIVE, NQ_NOT_ALIVE };
 
+const void *nq_rust_keep_payload(const void *owner);
+void nq_rust_free_payload(const void *owner);
 void nq_rust_log(const char *text, size_t length);
 void nq_rust_participant(uint32_t domain, nq_guid guid, nq_span user_data);
 void nq_rust_endpoint(uint32_t domain, nq_guid guid, uint64_t id, const nq_endpoint *endpoint);

@@ -15,7 +15,8 @@
 
 #define WAITING DDSI_MAX_SEQ_NUMBER
 
-/* Cyclone asks for acknowledgements sooner as the cache nears this, and would block beyond it. */
+/* Cyclone asks for acknowledgements sooner as the cache nears this, and would block beyond it. So the cache never admits
+ * to more, and the configuration keeps Cyclone from lowering the mark. */
 enum { HIGH_WATER = 128 * 1024 };
 /* Fast DDS walks through a GAP number by number, so it is moved further than this by a heartbeat. */
 enum { LONGEST_GAP = 4096 };

@@ -28,6 +28,7 @@ pub struct Cache {
 pub struct State {
     pub samples: Backlog<Held>,
     pub waiting: Vec<Waker>,
+    pub is_draining: bool,
 }
 
 /// The address stays valid for as long as the sample's payload, which holds the reference, is kept.
@@ -44,6 +45,11 @@ impl Cache {
             (history, _) => history,
         };
         Cache { history, latched: !mirror && qos.wants_history(), state: Mutex::default() }
+    }
+
+    /// The bytes that stay when all is acknowledged.
+    pub fn kept(&self, state: &State) -> usize {
+        if self.latched && state.samples.len() == 1 { state.samples.bytes() } else { 0 }
     }
 
     fn release(&self, state: &mut State, acknowledged: u64) {

@@ -172,7 +172,10 @@ impl Domain {
     }
 }
 
-/// The caller's settings come first, for discovery peers and the like; what the shim relies on overrides it.
+/// As Fast DDS does by default: a large sample then costs its readers a quarter of the calls.
+const DEFAULTS: &str = "<General><MaxMessageSize>65000 B</MaxMessageSize></General>";
+
+/// The caller's settings come next, for discovery peers and the like; what the shim relies on overrides it.
 fn configuration(interface: Option<&str>, settings: &str) -> String {
     let interface = interface.map_or(String::new(), |name| {
         let name = name.replace('&', "&amp;").replace('<', "&lt;").replace('"', "&quot;");
@@ -180,9 +183,12 @@ fn configuration(interface: Option<&str>, settings: &str) -> String {
     });
     let comma = if settings.is_empty() { "" } else { "," };
     format!(
-        "{settings}{comma}<CycloneDDS><Domain>{interface}\
+        "{DEFAULTS},{settings}{comma}<CycloneDDS><Domain>{interface}\
          <Compatibility><IgnoreTypeInformation>1.15</IgnoreTypeInformation></Compatibility>\
          <Internal>\
+         <Watermarks><WhcAdaptive>false</WhcAdaptive></Watermarks>\
+         <MaxQueuedRexmitMessages>8192</MaxQueuedRexmitMessages>\
+         <MaxQueuedRexmitBytes>8 MiB</MaxQueuedRexmitBytes>\
          <MultipleReceiveThreads>false</MultipleReceiveThreads>\
          <DeliveryQueueMaxSamples>65536</DeliveryQueueMaxSamples>\
          <SynchronousDeliveryPriorityThreshold>-2147483648</SynchronousDeliveryPriorityThreshold>\

@@ -89,6 +89,7 @@ pub struct RawSample {
     key: [u8; 16],
     related: Guid,
     payload: Span,
+    owner: *const c_void,
 }
 
 #[repr(C)]
@@ -207,8 +208,19 @@ impl RawSample {
             key: sample.key.unwrap_or_default(),
             related: sample.related.map(|related| related.guid).unwrap_or_default(),
             payload: Span::of(&sample.payload),
+            owner: ptr::from_ref(&sample.payload).cast(),
         }
     }
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn nq_rust_keep_payload(owner: &Bytes) -> Box<Bytes> {
+    Box::new(owner.clone())
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn nq_rust_free_payload(owner: Box<Bytes>) {
+    drop(owner);
 }
 
 fn depth_of(history: History) -> i32 {

@@ -70,30 +70,34 @@ impl Writer {
 
     /// Ready when another sample keeps the cache within its bound. KEEP_ALL waits for the slowest reader, KEEP_LAST
     /// for none, and an unknown history for the quickest.
+    ///
+    /// Once it has had to wait, it waits until all is acknowledged. A reader that has fallen behind discards most of what
+    /// is new, and would otherwise get every later sample only as a repair.
     pub fn poll_room(&self, context: &mut Context<'_>) -> Poll<()> {
-        {
-            let mut state = lock(&self.cache.state);
-            if state.samples.bytes() <= WINDOW || matches!(self.cache.history, History::KeepLast(_)) {
-                return Poll::Ready(());
-            }
+        let mut state = lock(&self.cache.state);
+        let most = if state.is_draining { self.cache.kept(&state) } else { WINDOW };
+        if state.samples.bytes() > most && !matches!(self.cache.history, History::KeepLast(_)) {
             if !state.waiting.iter().any(|waker| waker.will_wake(context.waker())) {
                 state.waiting.push(context.waker().clone());
             }
-        }
-        if self.cache.history == History::Unknown {
-            let best = self.progress().0;
-            if !lock(&self.cache.state).samples.outweighs(best.saturating_add(1), WINDOW) {
-                return Poll::Ready(());
+            drop(state);
+            let best = if self.cache.history == History::Unknown { self.progress().0 } else { 0 };
+            state = lock(&self.cache.state);
+            if state.samples.outweighs(best.saturating_add(1), most) {
+                let begins = !std::mem::replace(&mut state.is_draining, true);
+                drop(state);
+                self.send(&mut lock(&self.outgoing), begins);
+                return Poll::Pending;
             }
         }
-        self.flush();
-        Poll::Pending
+        state.is_draining = false;
+        Poll::Ready(())
     }
 
     /// Sends with the next [`Writer::flush`], or sooner. False if the sample is not beyond the last one.
     pub fn write(&self, sample: &Sample) -> bool {
         let mut outgoing = lock(&self.outgoing);
-        // SAFETY: the view is valid during the call, and the shim copies the payload.
+        // SAFETY: the view is valid during the call, and the shim copies or keeps the payload.
         let written = unsafe { ffi::nq_writer_write(self.raw, outgoing.packet, &RawSample::of(sample)) };
         outgoing.unasked += sample.weight();
         if outgoing.unasked >= ASK_EVERY {

@@ -20,6 +20,7 @@ mod sip;
 mod socket;
 mod source;
 mod tunnel;
+mod vigil;
 
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};

@@ -24,11 +24,12 @@ use super::peer::Peer;
 use super::quic::{DATAGRAM_BUFFER, FINISHED, STREAM_WINDOW};
 use super::source::Source;
 use crate::lock;
-use crate::model::{Dscp, Guid};
+use crate::model::{BitRate, Dscp, Guid};
 use crate::signalling::Gate;
 
 /// What may be unacknowledged, beyond twice the lane's congestion window.
 const LEAST_WINDOW: u64 = 32 << 10;
+const FASTEST_LINK: BitRate = BitRate(10_000_000_000);
 /// A datagram's GUID, prefix and longest head.
 const DATAGRAM_HEAD: usize = 128;
 const RETRY: Duration = Duration::from_millis(100);
@@ -149,7 +150,10 @@ impl Pump {
         loop {
             while written.saturating_sub(*acknowledged.borrow_and_update()) >= window {
                 acknowledged.changed().await?;
-                window = (LEAST_WINDOW + 2 * lane.connection().stats().path.cwnd).min(STREAM_WINDOW.into());
+                let path = lane.connection().stats().path;
+                // On a short path, the congestion window grows far beyond what any link can use.
+                let useful = FASTEST_LINK.bytes_in(path.min_rtt + Duration::from_micros(500));
+                window = (LEAST_WINDOW + (2 * path.cwnd).min(useful)).min(STREAM_WINDOW.into());
             }
             let piece = lock(&self.bucket).piece().min(window as usize);
             if encoder.is_empty() {

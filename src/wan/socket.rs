@@ -69,6 +69,7 @@ pub struct Socket {
     state: UdpSocketState,
     batch: AtomicUsize,
     batches_fail: AtomicBool,
+    pub vigil: super::vigil::Vigil,
 }
 
 impl Socket {
@@ -83,7 +84,13 @@ impl Socket {
             reason = "it is unsound only for a value that can swap its descriptor, which a socket cannot"
         )]
         let socket = AsyncFd::with_interest(socket, Interest::READABLE)?;
-        Ok(Socket { socket, state, batch: AtomicUsize::new(usize::MAX), batches_fail: AtomicBool::new(false) })
+        Ok(Socket {
+            socket,
+            state,
+            batch: AtomicUsize::new(usize::MAX),
+            batches_fail: AtomicBool::new(false),
+            vigil: Default::default(),
+        })
     }
 
     /// The shaper takes a batch of packets as one, and all classes wait for it. It may last a millisecond.
@@ -120,6 +127,7 @@ impl AsyncUdpSocket for Socket {
             None => {}
         }
         let (to, contents) = (SockaddrStorage::from(transmit.destination), [IoSlice::new(transmit.contents)]);
+        self.vigil.note(transmit.contents.len());
         // Any error is loss to QUIC. These two mean that the driver cannot split a batch.
         let sent = sendmsg(self.socket.as_raw_fd(), &contents, &controls, MsgFlags::empty(), Some(&to));
         if segment > 0 && matches!(sent, Err(Errno::EIO | Errno::EINVAL)) {
@@ -137,6 +145,7 @@ impl AsyncUdpSocket for Socket {
         loop {
             let mut readable = ready!(self.socket.poll_read_ready(context))?;
             if let Ok(Ok(count)) = readable.try_io(|socket| self.state.recv(socket.get_ref().into(), buffers, meta)) {
+                self.vigil.note(meta[..count].iter().map(|one| one.len).sum());
                 // A short batch has emptied the socket, which spares a call that would only say so.
                 if count < buffers.len() {
                     readable.clear_ready();

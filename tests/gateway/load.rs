@@ -129,3 +129,19 @@ fn a_gateway_under_overload_stops_on_sigterm_and_its_mirrors_go() {
         rig.sites[1].wait_until("no sessions", |status| status.sessions.is_empty())
     });
 }
+
+#[test]
+fn a_lan_that_loses_packets_never_blocks_the_gateway() {
+    with_sites(2, |rig| {
+        let [mut a, mut b] = start(rig)?;
+        connect(&mut a, &mut b, "t", "blocking=600000");
+        for place in &rig.sites {
+            let rules = "add table ip t; add chain ip t c { type filter hook input priority 0; }; add rule ip t c numgen inc mod 20 0 drop";
+            (if place.domain == 1 { &place.host } else { &place.lan.host })
+                .output(std::process::Command::new("nft").arg(rules))?;
+        }
+        a.tell("flood t 1 1000 3000");
+        b.expect("numbers t", "1-1000");
+        Ok(())
+    });
+}

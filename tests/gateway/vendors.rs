@@ -10,12 +10,12 @@ fn from(writing: Vendor) {
             eprintln!("to {reading:?}");
             let (mut b, long) = (Puppet::at(far(rig), reading), "a-key-of-more-than-sixteen-bytes");
             connect(&mut a, &mut b, &format!("t{n}"), "");
-            a.tell(format!("write t{n} a 1; write t{n} {long} 2; write t{n} c 3 200000"));
-            b.expect_any_order(format!("seen t{n}"), &format!("a:1 {long}:2 c:3"));
+            a.tell(format!("write t{n} a 1; write t{n} {long} 2; write t{n} {long}2 3 200000"));
+            b.expect_any_order(format!("seen t{n}"), &format!("a:1 {long}:2 {long}2:3"));
             // Fast DDS sends these as a key hash with no payload, which Cyclone cannot read on one LAN either.
             if !matches!(writing, Vendor::FastDds) || matches!(reading, Vendor::FastDds) {
-                a.tell(format!("dispose t{n} {long}; unregister t{n} c"));
-                b.expect_any_order(format!("states t{n}"), &format!("a:alive {long}:disposed c:abandoned"));
+                a.tell(format!("dispose t{n} {long}; unregister t{n} {long}2"));
+                b.expect_any_order(format!("states t{n}"), &format!("a:alive {long}:disposed {long}2:abandoned"));
             }
 
             a.tell(format!("writer l{n} l{n} durable depth=1; write l{n} a 1; write l{n} b 2; write l{n} a 3"));

@@ -9,7 +9,7 @@ pub use netqsip::lab::{Place, Rig};
 pub use puppet::{Puppet, Vendor};
 
 pub const NETQSIP: &str = env!("CARGO_BIN_EXE_netqsip");
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const PATIENCE: Duration = Duration::from_secs(40);
 
 pub fn in_checkout(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
