@@ -17,6 +17,9 @@ const NOISE: f64 = 0.04;
 /// The bytes over which loss is averaged.
 const MEMORY: f64 = 500_000.0;
 
+/// Four packets, as in BBR. With CUBIC's two, even a slow topic queues when others overload the link.
+const LEAST_WINDOW: u64 = 4 * 1452;
+
 pub struct Factory;
 
 impl ControllerFactory for Factory {
@@ -51,7 +54,7 @@ impl Controller for Tolerant {
     }
 
     fn window(&self) -> u64 {
-        self.cubic.window()
+        self.cubic.window().max(LEAST_WINDOW)
     }
 
     fn initial_window(&self) -> u64 {

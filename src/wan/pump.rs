@@ -10,7 +10,6 @@ use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use quinn::{RecvStream, SendStream};
 use tokio::io::AsyncReadExt;
 use tokio::sync::watch;
@@ -32,6 +31,7 @@ const LEAST_WINDOW: u64 = 32 << 10;
 const FASTEST_LINK: BitRate = BitRate(10_000_000_000);
 /// A datagram's GUID, prefix and longest head.
 const DATAGRAM_HEAD: usize = 128;
+const SPACING: Duration = Duration::from_millis(1);
 const RETRY: Duration = Duration::from_millis(100);
 
 /// What a session allows its pumps.
@@ -147,6 +147,8 @@ impl Pump {
         mut acknowledged: watch::Receiver<u64>,
     ) -> anyhow::Result<()> {
         let (mut batch, mut written, mut window) = (Vec::new(), 0u64, LEAST_WINDOW);
+        // A datagram must not overtake what the stream has up to `fence`, or what it has only just been given.
+        let (mut fence, mut streamed) = (encoder.offset, Instant::now());
         loop {
             while written.saturating_sub(*acknowledged.borrow_and_update()) >= window {
                 acknowledged.changed().await?;
@@ -159,13 +161,18 @@ impl Pump {
             if encoder.is_empty() {
                 let lossy = self.take(piece, &mut batch).await;
                 // The rest of a batch is lost if the lane changes while a datagram waits for its turn.
-                let is_expendable = lossy && batch.iter().all(|item| matches!(item, Item::Sample { .. }));
+                let is_expendable = lossy && batch.iter().all(|item| matches!(item, Item::Sample { .. } | Item::Alive));
                 for item in batch.drain(..) {
-                    if let Some(datagram) = is_expendable.then(|| self.as_datagram(&item, lane)).flatten() {
+                    let suits = lossy && suits_datagram(&item, lane);
+                    let is_clear =
+                        || *acknowledged.borrow() >= fence && encoder.is_empty() && streamed.elapsed() >= SPACING;
+                    if suits && is_expendable && is_clear() {
+                        let datagram = Encoder::datagram(self.writer, &item);
                         self.pace(datagram.len()).await;
                         lane.connection().send_datagram(datagram)?;
                     } else {
                         encoder.encode(&item);
+                        fence = if suits || item == Item::Alive { fence } else { encoder.offset };
                         lock(&self.unacknowledged).push_back((encoder.offset, item, lossy));
                     }
                 }
@@ -178,6 +185,7 @@ impl Pump {
             written += chunk.len() as u64;
             self.pace(chunk.len()).await;
             send.write_chunk(chunk).await?;
+            streamed = Instant::now();
             tokio::task::consume_budget().await;
         }
     }
@@ -200,21 +208,17 @@ impl Pump {
         .await
     }
 
-    /// A sample that may be lost goes as a datagram if it fits one and would overtake nothing. QUIC sends datagrams
-    /// before streams, so on a lane that is behind it takes its turn in the stream.
-    fn as_datagram(&self, item: &Item, lane: &Lane) -> Option<Bytes> {
-        let Item::Sample { sample, .. } = item else { return None };
-        let connection = lane.connection();
-        let suits = lock(&self.unacknowledged).is_empty()
-            && sample.payload.len() + DATAGRAM_HEAD <= connection.max_datagram_size()?.min(1400)
-            && connection.datagram_send_buffer_space() > DATAGRAM_BUFFER - (8 << 10);
-        suits.then(|| Encoder::datagram(self.writer, item))
-    }
-
     async fn pace(&self, bytes: usize) {
         let allowed = lock(&self.bucket).charge(bytes, Instant::now());
         if let Some(allowed) = allowed {
             sleep_until(allowed.into()).await;
         }
     }
+}
+
+/// QUIC sends datagrams before streams, so on a lane that is behind, a sample takes its turn in the stream.
+fn suits_datagram(item: &Item, lane: &Lane) -> bool {
+    let (Item::Sample { sample, .. }, connection) = (item, lane.connection()) else { return false };
+    connection.max_datagram_size().is_some_and(|most| sample.payload.len() + DATAGRAM_HEAD <= most.min(1400))
+        && connection.datagram_send_buffer_space() > DATAGRAM_BUFFER - (8 << 10)
 }

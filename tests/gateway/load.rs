@@ -145,3 +145,19 @@ fn a_lan_that_loses_packets_never_blocks_the_gateway() {
         Ok(())
     });
 }
+
+#[test]
+fn best_effort_samples_that_a_long_path_loses_are_not_sent_again() {
+    with_sites(2, |rig| {
+        let path = |loss| netns_testbed::Impairment { delay: std::time::Duration::from_millis(30), loss, seed: 1 };
+        rig.sites[0].host.run("ip link set wan0 gso_max_segs 1")?;
+        rig.sites[1].impair(path(0.0))?;
+        let [mut a, mut b] = start(rig)?;
+        connect(&mut a, &mut b, "t", "lossy");
+        a.tell("flood t 1 4000 0 10");
+        b.until("numbers t", "a hundred", |numbers| last(numbers) > 100);
+        rig.sites[1].impair(path(0.05))?;
+        b.until("numbers t", "gaps", |numbers| numbers.split(' ').count() > 5);
+        Ok(())
+    });
+}
