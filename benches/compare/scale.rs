@@ -10,7 +10,8 @@ use netqsip::lab::{Rig, Setup, paper};
 
 use crate::{NETQSIP, ROUNDS, summary, verdict};
 
-const IDLE: Duration = Duration::from_secs(10);
+/// It holds one refresh of every session.
+const IDLE: Duration = Duration::from_secs(45);
 
 /// The first site writes `topics` topics, and each of its peers reads them all. Returns the seconds from the
 /// gateways' start until every reader has a sample, and the first gateway's MB, seconds of CPU, and idle percent.
@@ -40,18 +41,12 @@ fn measure(topics: usize, peers: usize, idles: bool) -> Result<[f64; 4]> {
     let (memory, cpu) = (gateway.memory()?.1, gateway.cpu_time()?);
     let mut idle = Duration::ZERO;
     if idles {
-        // Its SIP transactions are forgotten after 32 s, and its sessions refreshed after 45 s.
-        std::thread::sleep(IDLE / 5);
+        std::thread::sleep(IDLE / 20);
         let before = gateway.cpu_time()?;
-        std::thread::sleep(IDLE * 9 / 2);
+        std::thread::sleep(IDLE);
         idle = gateway.cpu_time()? - before;
     }
-    Ok([
-        took.as_secs_f64(),
-        memory as f64 / 1e6,
-        cpu.as_secs_f64(),
-        100.0 * idle.as_secs_f64() / (IDLE * 9 / 2).as_secs_f64(),
-    ])
+    Ok([took.as_secs_f64(), memory as f64 / 1e6, cpu.as_secs_f64(), 100.0 * idle.as_secs_f64() / IDLE.as_secs_f64()])
 }
 
 pub fn all() -> Result<String> {

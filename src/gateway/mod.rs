@@ -112,6 +112,11 @@ impl Gateway {
         }
     }
 
+    /// Whether it needs every tick even when nothing happens.
+    fn is_restless(&self) -> bool {
+        self.lan.pair.has_partner() || self.topics.values().any(Topic::is_measured)
+    }
+
     fn tick(&mut self, now: Instant) {
         self.sessions.tick(&View(&self.peers), now);
         self.tick_peers(now);

@@ -20,6 +20,8 @@ use crate::wan::{Sockets, Wan};
 
 /// How soon the loop comes round again while the LAN has something pending.
 const SOON: Duration = Duration::from_millis(2);
+/// After this long without an event, ticks are half this far apart: each looks at every session.
+const CALM: Duration = Duration::from_secs(2);
 /// How long a gateway that stops waits for its peers' answers.
 const FAREWELL: Duration = Duration::from_secs(1);
 /// Events that are taken in before they are settled together.
@@ -154,13 +156,13 @@ impl Process {
             PolicyClient::start(&site, self.embedded.clone(), outputs),
         );
         let mut gateway = Gateway::new(site, lan, wan, policy, tell, started);
-        let mut ending = Ending::Stopped;
+        let (mut ending, mut last_event) = (Ending::Stopped, Instant::now());
         let (mut news, mut events, mut next_tick, mut closing) = (Vec::new(), Vec::new(), Instant::now(), None);
         loop {
             let now = Instant::now();
             if now >= next_tick {
                 gateway.tick(now);
-                next_tick = now + TICK;
+                next_tick = now + if now - last_event >= CALM && !gateway.is_restless() { CALM / 2 } else { TICK };
             }
             if let Some(cause) = restart_cause(&gateway.lan).filter(|_| closing.is_none()) {
                 warn!("{cause}; this gateway starts again");
@@ -186,8 +188,10 @@ impl Process {
                         closing = Some(Instant::now() + FAREWELL);
                     }
                 },
-                () = sleep_until(if busy { now + SOON } else { next_tick }.into()) => {}
+                () = sleep_until(if busy { now + SOON } else { next_tick }.into()) => continue,
             }
+            last_event = Instant::now();
+            next_tick = next_tick.min(last_event + TICK);
         }
         let Gateway { wan, policy, lan, peers, .. } = gateway;
         // The last withdrawals are on their way.

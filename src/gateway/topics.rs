@@ -21,6 +21,12 @@ pub struct Topic {
     demand: Demand,
 }
 
+impl Topic {
+    pub fn is_measured(&self) -> bool {
+        self.watch.report(Direction::Send).is_some_and(|report| report.grant.measured)
+    }
+}
+
 impl Gateway {
     pub(super) fn settle_topic(&mut self, crossing: &Crossing, now: Instant) {
         let (view, peer) = (View(&self.peers), self.peers.get(&crossing.peer));

@@ -28,7 +28,7 @@ use crate::routing::Catalogue;
 use crate::signalling::Hop;
 
 const RETRY: Duration = Duration::from_secs(1);
-const PING_EVERY: Duration = Duration::from_secs(2);
+const PING_EVERY: Duration = Duration::from_secs(6);
 /// After this much silence from one of a redundant pair, the other is tried.
 const PAIR_SILENCE: Duration = Duration::from_millis(750);
 /// How often a link on TCP tries UDP again.
@@ -301,7 +301,7 @@ async fn read_control(
             Some(Message::Ping { sent }) => _ = outgoing.try_send(Message::Pong { ping: sent, sent: now }),
             Some(Message::Pong { ping, sent }) => {
                 // As in NTP, the quickest recent round trip gives the best offset.
-                recent.truncate(7);
+                recent.truncate(3);
                 recent.push_front((now.saturating_sub(ping), sent.saturating_sub(ping.midpoint(now))));
                 peer.clock_offset.store(recent.iter().min().map_or(i64::MIN, |best| best.1), Relaxed);
             }
