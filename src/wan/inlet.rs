@@ -81,12 +81,7 @@ impl Inlet {
 
     fn write(&self, mut sample: Sample, number: u64, arrived: i64, peer: &Peer) {
         let offset = Some(peer.clock_offset.load(Relaxed)).filter(|offset| *offset != i64::MIN);
-        self.meter.record(
-            &mut lock(&self.trail),
-            number,
-            offset.map(|offset| arrived.saturating_sub(offset)),
-            sample.payload.len(),
-        );
+        self.meter.record(&mut lock(&self.trail), number, offset.map(|offset| arrived.saturating_sub(offset)), &sample);
         self.relay.iter().for_each(|relay| relay.source.relay(&detached(&sample)));
         if let Some(mirror) = &self.mirror {
             mirror.aliases.inward(&mut sample);
@@ -128,6 +123,7 @@ impl<'a> Reception<'a> {
     }
 
     async fn join(&mut self, joined: &Joined) {
+        self.inlet.meter.record_history(&mut lock(&self.inlet.trail), &joined.samples);
         if let Some(relay) = &self.inlet.relay {
             let subscriber = lock(&relay.subscribers).get(&joined.reader).cloned();
             subscriber.iter().for_each(|subscriber| relay.source.join(subscriber, joined.samples.clone(), joined.upto));

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use quinn::{Connection, RecvStream, SendStream};
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
 
 use super::Shared;
@@ -22,9 +22,11 @@ use super::quic::{self, Channel};
 use crate::model::{Dscp, Guid};
 use crate::routing::Catalogue;
 
-/// A stream is acknowledged after this many bytes, or this long after the first of them.
-const ACKNOWLEDGE_BYTES: u64 = 16 << 10;
+/// A stream is acknowledged after this many bytes, or once it has been quiet for between one and two delays.
+const ACKNOWLEDGE_BYTES: u64 = 24 << 10;
 const ACKNOWLEDGE_DELAY: Duration = Duration::from_millis(10);
+/// The most delays that a stream which is never quiet goes without it.
+const MOST_DELAYS: u32 = 10;
 /// How long a stream may be ahead of its writer's listing.
 const LISTING_DELAY: Duration = Duration::from_secs(5);
 
@@ -117,27 +119,37 @@ impl Lane {
         send.set_priority(1)?;
         send.write_u64(inlet.id).await?;
         let (mut decoder, mut reception) = (Decoder::default(), Reception::new(inlet, peer));
-        let (mut received, mut acknowledged, mut due) = (0, 0, None);
+        let (mut received, mut acknowledged, mut at_last_look, mut delays) = (0, 0, 0, 0);
+        let (mut chunks, mut due) = (std::array::from_fn::<_, 64, _>(|_| Bytes::new()), pin!(sleep(Duration::ZERO)));
         loop {
-            let mut chunks: [Bytes; 64] = std::array::from_fn(|_| Bytes::new());
-            let read = match due {
-                Some(due) => timeout_at(due, receive.read_chunks(&mut chunks)).await.ok(),
-                None => Some(receive.read_chunks(&mut chunks).await),
-            };
-            if let Some(read) = read {
-                let chunks = &chunks[..read?.context("the stream has ended")?];
-                chunks.iter().for_each(|chunk| decoder.push(chunk));
-                received += chunks.iter().map(|chunk| chunk.len() as u64).sum::<u64>();
-                self.take_waiting_datagrams(peer);
-                while let Some(item) = decoder.pop()? {
-                    reception.deliver(item).await;
+            let is_due = tokio::select! {
+                biased;
+                read = receive.read_chunks(&mut chunks) => {
+                    let is_first = received == acknowledged;
+                    for chunk in chunks[..read?.context("the stream has ended")?].iter_mut().map(std::mem::take) {
+                        decoder.push(&chunk);
+                        received += chunk.len() as u64;
+                    }
+                    self.take_waiting_datagrams(peer);
+                    while let Some(item) = decoder.pop()? {
+                        reception.deliver(item).await;
+                    }
+                    inlet.flush();
+                    if is_first {
+                        (at_last_look, delays) = (received, 0);
+                        due.as_mut().reset(Instant::now() + ACKNOWLEDGE_DELAY);
+                    }
+                    received - acknowledged >= ACKNOWLEDGE_BYTES
                 }
-                inlet.flush();
-            }
-            let now = Instant::now();
-            if received - acknowledged >= ACKNOWLEDGE_BYTES || *due.get_or_insert(now + ACKNOWLEDGE_DELAY) <= now {
+                () = &mut due, if received > acknowledged => {
+                    due.as_mut().reset(Instant::now() + ACKNOWLEDGE_DELAY);
+                    delays += 1;
+                    std::mem::replace(&mut at_last_look, received) == received || delays >= MOST_DELAYS
+                }
+            };
+            if is_due {
                 send.write_u64(received).await?;
-                (acknowledged, due) = (received, None);
+                acknowledged = received;
             }
             tokio::task::consume_budget().await;
         }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use crate::lock;
-use crate::model::Profile;
+use crate::model::{Profile, Sample};
 
 /// The gateway's clock: microseconds that only ever rise, whatever happens to the time of day.
 pub fn clock(at: Instant) -> i64 {
@@ -47,6 +47,7 @@ pub struct Meter(Mutex<State>);
 #[derive(Default)]
 pub struct Trail {
     number: u64,
+    seq: u64,
     delivered: Option<i64>,
     latency: Option<i64>,
 }
@@ -66,8 +67,21 @@ impl Meter {
     }
 
     /// `departed` is on this gateway's clock.
-    pub(super) fn record(&self, trail: &mut Trail, number: u64, departed: Option<i64>, bytes: usize) {
-        self.record_at(trail, number, departed, bytes, clock(Instant::now()));
+    pub(super) fn record(&self, trail: &mut Trail, number: u64, departed: Option<i64>, sample: &Sample) {
+        trail.seq = trail.seq.max(sample.seq);
+        self.record_at(trail, number, departed, sample.payload.len(), clock(Instant::now()));
+    }
+
+    /// What a reader starts with counts once, and has no latency.
+    pub(super) fn record_history(&self, trail: &mut Trail, samples: &[Sample]) {
+        let figures = &mut lock(&self.0).figures;
+        for sample in samples {
+            if sample.seq > trail.seq {
+                trail.seq = sample.seq;
+                figures.samples += 1;
+                figures.bytes += sample.payload.len() as u64;
+            }
+        }
     }
 
     fn record_at(&self, trail: &mut Trail, number: u64, departed: Option<i64>, bytes: usize, now: i64) {
@@ -97,6 +111,16 @@ impl Meter {
 mod tests {
     use super::*;
     use crate::model::Nanos;
+
+    #[test]
+    fn samples_that_cross_as_a_readers_history_count_once() {
+        let (meter, mut trail) = (Meter::default(), Trail::default());
+        let samples = [1, 2, 3, 4].map(|seq| Sample { seq, ..Sample::default() });
+        meter.record_history(&mut trail, &samples[..2]);
+        meter.record(&mut trail, 1, None, &samples[2]);
+        meter.record_history(&mut trail, &samples);
+        assert_eq!((meter.figures().samples, meter.figures().lost), (4, 0));
+    }
 
     #[test]
     fn loss_lateness_and_gaps_are_counted_and_repeats_are_not() {

@@ -27,7 +27,7 @@ use crate::model::{BitRate, Dscp, Guid};
 use crate::signalling::Gate;
 
 /// What may be unacknowledged, beyond twice the lane's congestion window.
-const LEAST_WINDOW: u64 = 32 << 10;
+const LEAST_WINDOW: u64 = 40 << 10;
 const FASTEST_LINK: BitRate = BitRate(10_000_000_000);
 /// A datagram's GUID, prefix and longest head.
 const DATAGRAM_HEAD: usize = 128;

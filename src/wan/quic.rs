@@ -17,7 +17,7 @@ use crate::model::BitRate;
 const PROTOCOL: &[u8] = b"netqsip/1";
 /// A connection that hears nothing for this long has failed.
 pub const SILENCE: Duration = Duration::from_secs(5);
-const KEEP_ALIVE: Duration = Duration::from_secs(2);
+const KEEP_ALIVE: Duration = Duration::from_secs(3);
 /// Bytes that a receiver holds for one writer, and for one lane.
 pub const STREAM_WINDOW: u32 = 8 << 20;
 const LANE_WINDOW: u32 = 256 << 20;

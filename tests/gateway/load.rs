@@ -14,7 +14,9 @@ fn keep_last_keeps_the_newest_of_each_instance_for_a_slow_peer_and_all_for_a_fas
         a.tell("writer w t depth=5");
         [&mut fast, &mut slow].into_iter().for_each(|puppet| puppet.tell("reader r t"));
         a.expect("matches w", "2");
-        a.tell("write w rare 1; flood w 2 400 10000 10 4");
+        a.tell("write w rare 1");
+        [&mut fast, &mut slow].into_iter().for_each(|puppet| puppet.expect("seen r", "rare:1"));
+        a.tell("flood w 2 400 10000 10 4");
         fast.until("seen r", "all", |seen| seen.split(' ').count() == 400);
         let newest = ["rare:1", "k1:397", "k2:398", "k3:399", "k0:400"];
         let seen = slow.until("seen r", "the newest", |seen| newest.iter().all(|sample| seen.contains(sample)));
