@@ -1,13 +1,13 @@
 # Everything is built optimised, once: the tests move real traffic, and Cyclone DDS is slow to build twice.
 
 BUILD_PACKAGES = build-essential cmake iproute2
-TEST_PACKAGES = cyclonedds-dev cyclonedds-tools faketime fastddsgen kamailio libfastcdr-dev libfastrtps-dev \
-	libxml2-utils nftables openssl python3-venv shellcheck sip-tester tshark
+TEST_PACKAGES = chromium cyclonedds-dev cyclonedds-tools faketime fastddsgen fonts-dejavu-core kamailio libfastcdr-dev \
+	libfastrtps-dev libxml2-utils nftables openssl procps python3-venv shellcheck sip-tester systemd tshark
 APPS = target/test-apps
 POLICIES = $(wildcard policies/*-policy.xml)
 SECONDS_EACH = 120
 
-.PHONY: build demo test lint bench fuzz tc-scripts test-packages test-apps
+.PHONY: build deb demo test lint bench fuzz tc-scripts test-packages test-apps
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
@@ -16,7 +16,16 @@ build:
 demo: build
 	target/release/netqsip lab
 
-test: build test-apps
+deb: build target/tools/bin/cargo-deb
+	rm -rf target/package-files
+	cargo run --release --locked --example package_files target/package-files
+	gzip -9n target/package-files/*.1
+	target/tools/bin/cargo-deb --no-build --compress-type gz --output target/netqsip.deb
+
+target/tools/bin/cargo-deb:
+	cargo install --locked --debug --no-default-features --features gzip --root target/tools --version 3.8.0 cargo-deb
+
+test: deb test-apps
 	cargo test --release --locked --no-fail-fast
 
 lint: build $(APPS)/venv/installed
@@ -25,7 +34,7 @@ lint: build $(APPS)/venv/installed
 	cargo clippy --release --locked --all-targets -- -D warnings
 	$(APPS)/venv/bin/ruff check tests
 	$(APPS)/venv/bin/ruff format --check tests
-	shellcheck .ci/run scripts/* tc-scripts/*.sh
+	shellcheck .ci/run packaging/postinst packaging/prerm scripts/* tc-scripts/*.sh
 
 # Name parts with PARTS="speed lossy scale".
 bench: build target/bench/probe

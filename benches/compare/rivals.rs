@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use netns_testbed::{Impairment, Process};
-use netqsip::admin::status::table;
+use netqsip::admin::text::table;
 use netqsip::lab::{Rig, plot};
 
 use crate::{NETQSIP, ROUNDS, built, summary, verdict};

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use netns_testbed::wait_for;
-use netqsip::admin::status::table;
+use netqsip::admin::text::table;
 use netqsip::lab::apps::{App, lossless};
 use netqsip::lab::{Rig, Setup, paper};
 

@@ -7,9 +7,10 @@ use std::time::{Duration, Instant};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
-use tracing::{debug, info, warn};
+use tracing::{info, warn};
 
 use crate::cops::{self, Fault, Flow, Handle, Message, Ports};
+use crate::ladder::{self, Subject};
 use crate::pep::{Output, Pep};
 
 const RETRY: Duration = Duration::from_millis(400);
@@ -74,11 +75,13 @@ fn trace(arrow: char, message: &Message) {
         Message::Synchronised => ("SSC", None),
         Message::KeepAlive => return,
     };
-    let topic = || match message {
-        Message::Request { ask: cops::Ask::Admission(flow), .. } => format!(" {:?}", flow.topic),
-        _ => String::new(),
+    let subject = || match message {
+        Message::Request { ask: cops::Ask::Admission(flow), .. } => {
+            Some(Subject { topic: flow.topic.clone(), sites: vec![flow.peer.clone()] })
+        }
+        _ => None,
     };
-    debug!(target: "ladder", "COPS {arrow} {name} [{}]{}", handle.map_or(0, |handle| handle.0), topic());
+    ladder::note("COPS", arrow == '>', || (name.into(), handle.map_or(0, |handle| handle.0).to_string(), subject()));
 }
 
 pub(crate) fn outgoing_queue() -> (mpsc::Sender<Message>, mpsc::Receiver<Message>) {

@@ -3,8 +3,10 @@
 //!
 //! The API is internal to NetQSIP, and may change in any release.
 
+pub mod cli;
 pub mod client;
 pub mod cops;
+pub mod ladder;
 pub mod ledger;
 pub mod logging;
 pub mod pattern;
@@ -12,6 +14,7 @@ pub mod pdp;
 pub mod pep;
 pub mod policy;
 pub mod server;
+pub mod service;
 pub mod tc;
 pub mod tls;
 pub mod units;

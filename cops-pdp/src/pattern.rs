@@ -60,6 +60,22 @@ impl Pattern {
     }
 }
 
+/// Up to five of `names` that may be what was meant by `asked`, the closest first.
+pub fn similar<'a>(asked: &str, names: impl Iterator<Item = &'a str>) -> Vec<String> {
+    let bare = |name: &str| {
+        name.strip_prefix("rt/").unwrap_or(name).trim_matches('/').chars().take(256).collect::<String>().to_lowercase()
+    };
+    let asked = bare(asked);
+    let ends_in = |long: &str, short: &str| long.strip_suffix(short).is_some_and(|rest| rest.ends_with('/'));
+    let distance = |name: &str| match bare(name) {
+        name if ends_in(&name, &asked) || ends_in(&asked, &name) => Some(1),
+        name => Some(strsim::osa_distance(&asked, &name)).filter(|distance| *distance <= (asked.len() / 3).clamp(1, 3)),
+    };
+    let mut near: Vec<_> = names.filter_map(|name| Some((distance(name)?, name))).collect();
+    near.sort_unstable();
+    near.into_iter().take(5).map(|(_, name)| name.to_owned()).collect()
+}
+
 impl FromStr for Pattern {
     type Err = &'static str;
 
@@ -86,6 +102,12 @@ mod tests {
     fn a_star_matches_any_characters_and_nothing_else_is_special() {
         assert!(matches("a/*/c*e", "a/b/b/cde") && matches("*", "") && matches("a?[b]", "a?[b]"));
         assert!(!matches("ab*ba", "aba") && !matches("a?", "ab") && !matches("a*b*c", "acb"));
+    }
+
+    #[test]
+    fn similar_names_differ_by_a_slip_by_case_or_by_a_namespace() {
+        let names = ["rt/robot1/odom", "ODOM", "odmo", "imu", "odometry"];
+        assert_eq!(similar("/odom", names.into_iter()), ["ODOM", "odmo", "rt/robot1/odom"]);
     }
 
     #[test]

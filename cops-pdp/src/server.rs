@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tracing::{error, info};
 
@@ -12,6 +12,7 @@ use crate::cops::{Fault, Message};
 use crate::pdp::{Caller, ConnectionId, Output, Pdp};
 use crate::policy::Policy;
 use crate::tc::{self, Plan, Sender, Shaper};
+use crate::units::{BitRate, Dscp, Name};
 
 enum Event {
     Connected(Box<dyn Stream>, Caller),
@@ -21,7 +22,19 @@ enum Event {
 }
 
 #[derive(Clone)]
-pub struct Server(mpsc::Sender<Event>);
+pub struct Server(mpsc::Sender<Event>, watch::Receiver<Vec<Usage>>);
+
+/// A class, and what the kernel has done in it.
+#[derive(Clone, Debug)]
+pub struct Usage {
+    pub name: Name,
+    pub dscp: Dscp,
+    pub share: BitRate,
+    /// Over the last second.
+    pub rate: BitRate,
+    pub bytes: u64,
+    pub drops: u64,
+}
 
 impl Server {
     /// Installs the policy's classes on `interface`, and serves until [`Server::stop`].
@@ -40,10 +53,18 @@ impl Server {
             senders: Vec::new(),
             is_bare: false,
             connections: BTreeMap::new(),
+            usage: watch::Sender::default(),
+            measured: Instant::now(),
         };
         outlived_by_gateways.then(|| running.pdp.recover(Instant::now()));
+        running.measure();
+        let usage = running.usage.subscribe();
         tokio::spawn(running.serve(events.clone(), inbox));
-        Ok(Server(events))
+        Ok(Server(events, usage))
+    }
+
+    pub fn usage(&self) -> Vec<Usage> {
+        self.1.borrow().clone()
     }
 
     pub async fn accept(&self, stream: Box<dyn Stream>, caller: Caller) {
@@ -72,6 +93,8 @@ struct Running {
     /// The classes have gone, and cannot be put back yet.
     is_bare: bool,
     connections: BTreeMap<ConnectionId, mpsc::Sender<Message>>,
+    usage: watch::Sender<Vec<Usage>>,
+    measured: Instant,
 }
 
 impl Running {
@@ -128,6 +151,18 @@ impl Running {
             (false, Err(cause)) => error!("the classes have gone from the kernel: {cause}"),
             _ => {}
         }
+        self.measure();
+    }
+
+    fn measure(&mut self) {
+        let elapsed = std::mem::replace(&mut self.measured, Instant::now()).elapsed().as_secs_f64();
+        let usage = self.pdp.ledger().policy().classes.iter().map(|class| {
+            let (bytes, drops) = self.shaper.counts(class.dscp);
+            let before = self.usage.borrow().iter().find(|old| old.dscp == class.dscp).map_or(bytes, |old| old.bytes);
+            let rate = BitRate((bytes.saturating_sub(before) as f64 * 8. / elapsed.max(0.001)) as u64);
+            Usage { name: class.name.clone(), dscp: class.dscp, share: class.rate, rate, bytes, drops }
+        });
+        self.usage.send_replace(usage.collect());
     }
 
     async fn apply_current(&mut self) -> Result<(), tc::Error> {
@@ -143,6 +178,7 @@ impl Running {
             return Err(cause);
         }
         self.pdp.reload(policy);
+        self.measure();
         Ok(())
     }
 

@@ -50,8 +50,10 @@ impl std::str::FromStr for Fingerprint {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Fingerprint, Self::Err> {
-        let digits: Option<Vec<u32>> =
-            text.strip_prefix("sha256:").and_then(|hex| hex.chars().map(|c| c.to_digit(16)).collect());
+        let text = text.to_ascii_lowercase();
+        let hex = text.strip_prefix("sha256:").unwrap_or(&text);
+        let hex = if hex.split(':').all(|pair| pair.len() == 2) { hex.replace(':', "") } else { hex.to_owned() };
+        let digits: Option<Vec<u32>> = hex.chars().map(|c| c.to_digit(16)).collect();
         let digits = digits.filter(|digits| digits.len() == 64);
         let digits =
             digits.ok_or("is not a fingerprint as `netqsip keygen` prints it: sha256: and 64 hexadecimal digits")?;

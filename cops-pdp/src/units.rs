@@ -43,6 +43,7 @@ impl FromStr for Dscp {
             b"LE" => Some(1),
             [b'C', b'S', class @ b'0'..=b'7'] => Some((class - b'0') * 8),
             [b'A', b'F', class @ b'1'..=b'4', drop @ b'1'..=b'3'] => Some((class - b'0') * 8 + (drop - b'0') * 2),
+            [b'0', b'X', digit, ..] if digit.is_ascii_hexdigit() => u8::from_str_radix(&text[2..], 16).ok(),
             _ => text.parse().ok(),
         };
         value.and_then(Dscp::new).ok_or("is not a DSCP: use 0 to 63, EF, AF11 to AF43 or CS0 to CS7")
@@ -68,15 +69,27 @@ impl BitRate {
 }
 
 impl FromStr for BitRate {
-    type Err = &'static str;
+    type Err = String;
 
-    fn from_str(text: &str) -> Result<BitRate, Self::Err> {
-        let bits = scaled(
-            text.strip_suffix("/s").unwrap_or(text),
-            &[("bit", 1.), ("kbit", 1e3), ("mbit", 1e6), ("gbit", 1e9)],
-        );
-        let bits = bits.filter(|bits| (1000..=BitRate::MAX.0).contains(bits));
-        bits.map(BitRate).ok_or("is not a rate from 1kbit to 1000gbit, such as 512kbit or 9.5mbit")
+    fn from_str(text: &str) -> Result<BitRate, String> {
+        // A small b means bits, also in `mbps`, which tc takes for bytes.
+        let is_bit = |rest: &str| ["bit", "bits", "bit/s", "bits/s"].iter().any(|unit| unit.eq_ignore_ascii_case(rest));
+        let (amount, unit) = text.split_at(text.find(['b', 'B']).unwrap_or(text.len()));
+        let bits = scaled(amount, &[("", 1.), ("k", 1e3), ("m", 1e6), ("g", 1e9)]);
+        let advice = match bits {
+            Some(bits @ 1000..=1_000_000_000_000) if is_bit(unit) || ["bps", "b/s"].contains(&unit) => {
+                return Ok(BitRate(bits));
+            }
+            Some(_) if is_bit(unit) => String::new(),
+            Some(_) if unit.is_empty() && !amount.ends_with(char::is_alphabetic) => {
+                format!("; did you mean `{amount}kbit` or `{amount}mbit`?")
+            }
+            Some(bits @ 1000..=100_000_000_000) => {
+                format!("; did you mean `{}`, or `{}` if these are bytes?", BitRate(bits), BitRate(8 * bits))
+            }
+            _ => String::new(),
+        };
+        Err(format!("is not a rate from 1kbit to 1000gbit, such as 512kbit or 9.5mbit{advice}"))
     }
 }
 
@@ -117,7 +130,7 @@ impl FromStr for Time {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Time, Self::Err> {
-        let nanos = scaled(text, &[("ns", 1.), ("us", 1e3), ("ms", 1e6), ("s", 1e9), ("min", 6e10)]);
+        let nanos = scaled(text, &[("ns", 1.), ("us", 1e3), ("µs", 1e3), ("ms", 1e6), ("s", 1e9), ("min", 6e10)]);
         nanos.map(|nanos| Time(Duration::from_nanos(nanos))).ok_or("is not a time such as 20ms or 1.5s")
     }
 }
@@ -186,6 +199,10 @@ mod tests {
         assert_eq!("9.5Mbit".parse(), Ok(BitRate(9_500_000)));
         assert_eq!("512 kbit/s".parse(), Ok(BitRate(512_000)));
         assert_eq!(BitRate(9_500_000).to_string(), "9500kbit");
+        for text in ["10mbit", "10 Mbit/s", "10Mbps", "10mbps", "10 Mb/s", "10000 kbps", "10MBit"] {
+            assert_eq!(text.parse(), Ok(BitRate(10_000_000)), "{text}");
+        }
+        assert_eq!(["ef", "46", "0x2e", "0X2E"].map(str::parse), [Ok(Dscp(46)); 4]);
         assert_eq!(["EF", "af41", "CS6", "10"].map(|text| text.parse::<Dscp>().unwrap().0), [46, 34, 48, 10]);
         assert_eq!("2.5%".parse::<Share>().unwrap().of(BitRate(1_000_000)), BitRate(25_000));
         assert_eq!("1.5s".parse(), Ok(Time(Duration::from_millis(1500))));
@@ -193,10 +210,22 @@ mod tests {
 
     #[test]
     fn ambiguous_or_impossible_quantities_are_refused() {
-        for text in ["", "10", "10mbps", "-1mbit", "0kbit", "1e3kbit", "1.2.3mbit", "99999999999999999999gbit"] {
+        for text in [
+            "",
+            "10",
+            "10mb",
+            "10MBps",
+            "10 MB/s",
+            "1,500kbit",
+            "-1mbit",
+            "0kbit",
+            "1e3kbit",
+            "1.2.3mbit",
+            "99999999999999999999gbit",
+        ] {
             assert!(text.parse::<BitRate>().is_err(), "{text}");
         }
-        for text in ["64", "AF51", "CS8", "-1"] {
+        for text in ["64", "AF51", "CS8", "-1", "0xb8", "0x", "0x+1"] {
             assert!(text.parse::<Dscp>().is_err(), "{text}");
         }
     }

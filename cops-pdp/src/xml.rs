@@ -42,6 +42,13 @@ pub struct Document {
     pub children: Vec<Element>,
 }
 
+/// An element's name, and the check of its attributes.
+pub type Kind = (&'static str, fn(&Element) -> Result<(), Problem>);
+
+pub fn fits<T: DeserializeOwned>(element: &Element) -> Result<(), Problem> {
+    element.attributes::<T>().map(drop)
+}
+
 /// An attribute's value, read with `FromStr`.
 pub struct Value<T>(pub T);
 
@@ -118,8 +125,8 @@ impl Document {
         }
     }
 
-    /// Checks the root's name and version, and that only `known` elements are in it.
-    pub fn expect(&self, root: &str, known: &[&str]) -> Result<(), Problem> {
+    /// Checks the root's name and version, and that each element is of one of the `known` kinds.
+    pub fn expect(&self, root: &str, known: &[Kind]) -> Result<(), Problem> {
         #[derive(serde::Deserialize)]
         #[serde(deny_unknown_fields)]
         struct Root {
@@ -135,10 +142,13 @@ impl Document {
                 .root
                 .problem(format!("version \"{version}\" is not supported: this release reads version 1")));
         }
-        match self.children.iter().find(|child| !known.contains(&child.name.as_str())) {
-            Some(child) => Err(child.problem(format!("unknown element <{}>{}", child.name, hint(&child.name, known)))),
-            None => Ok(()),
-        }
+        self.children.iter().try_for_each(|child| match known.iter().find(|(name, _)| *name == child.name) {
+            Some((_, fits)) => fits(child),
+            None => {
+                let names: Vec<&str> = known.iter().map(|(name, _)| *name).collect();
+                Err(child.problem(format!("unknown element <{}>{}", child.name, hint(&child.name, &names))))
+            }
+        })
     }
 
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> {
@@ -172,7 +182,6 @@ impl Element {
 
     /// Each element is deserialised alone, because serde's errors carry no position.
     pub fn attributes<T: DeserializeOwned>(&self) -> Result<T, Problem> {
-        let escape = xml::escape::escape_str_attribute;
         let attributes: String =
             self.attributes.iter().map(|(name, value)| format!(" {name}=\"{}\"", escape(value))).collect();
         serde_xml_rs::from_str(&format!("<element{attributes}/>")).map_err(|error| match error {
@@ -186,12 +195,33 @@ impl Element {
         let names: Vec<&str> = cause.split('`').filter_map(|part| part.strip_prefix('@')).collect();
         let wrong = self.attributes.iter().find(|(_, value)| cause.starts_with(&format!("\"{value}\" ")));
         match (wrong, names.as_slice()) {
+            (Some((name, value)), _) if !cause.contains("did you mean") => {
+                format!("<{element}> {name}={cause}{}", mend(value))
+            }
             (Some((name, _)), _) => format!("<{element}> {name}={cause}"),
             (None, [name]) if cause.starts_with("missing") => format!("<{element}> needs the attribute `{name}`"),
             (None, [name, known @ ..]) => format!("<{element}> has no attribute `{name}`{}", hint(name, known)),
             (None, []) => format!("<{element}>: {cause}"),
         }
     }
+}
+
+/// What a number with a comma may mean.
+fn mend(value: &str) -> String {
+    match value.split_once(',').filter(|(whole, _)| whole.parse::<u32>().is_ok()) {
+        Some((whole, rest)) if rest.bytes().take_while(u8::is_ascii_digit).count() == 3 => {
+            format!("; did you mean `{}` or `{whole}.{rest}`?", value.replace(',', ""))
+        }
+        Some((whole, rest)) if rest.starts_with(|c: char| c.is_ascii_digit()) => {
+            format!("; did you mean `{whole}.{rest}`?")
+        }
+        _ => String::new(),
+    }
+}
+
+/// Text as it must stand between the quotes of an attribute.
+pub fn escape(text: &str) -> String {
+    xml::escape::escape_str_attribute(text).into_owned()
 }
 
 /// The end of a sentence about an unknown name.
@@ -218,9 +248,20 @@ fn decode(bytes: &[u8]) -> Result<String, (u64, String)> {
     };
     let (text, encoding, damaged) = encoding.decode(bytes);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    if damaged {
-        let line = text.split('\u{fffd}').next().unwrap_or_default().matches('\n').count() as u64 + 1;
-        return Err((line, format!("not valid {}: save the file as UTF-8, or declare its encoding", encoding.name())));
+    // Nothing depends on the code page of a comment.
+    let (mut rest, mut line) = (text.as_str(), 1);
+    while damaged && !rest.is_empty() {
+        let (settings, comment) = rest.split_once("<!--").unwrap_or((rest, ""));
+        if let Some((before, _)) = settings.split_once('\u{fffd}') {
+            let advice =
+                "save the file as UTF-8, or declare its code page: <?xml version=\"1.0\" encoding=\"windows-1252\"?>";
+            return Err((
+                line + before.matches('\n').count() as u64,
+                format!("not valid {}: {advice}", encoding.name()),
+            ));
+        }
+        let (comment, after) = comment.split_once("-->").unwrap_or((comment, ""));
+        (rest, line) = (after, line + (settings.matches('\n').count() + comment.matches('\n').count()) as u64);
     }
     Ok(text)
 }

@@ -1,31 +1,43 @@
-//! The status document, and its form for a terminal. Its JSON fields are part of the interface.
+//! The status document. Its JSON fields are part of the interface.
 
-use std::fmt;
-
-use cops_pdp::logging::printable;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Site;
-use crate::model::BitRate;
-use crate::wan::Figures;
+use crate::wan::{Figures, Sent};
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Status {
     pub site: String,
     /// Its partner in a redundant pair is the active one.
     pub standby: bool,
     pub peers: Vec<Peer>,
+    pub topics: Vec<Topic>,
     pub sessions: Vec<Session>,
+    pub classes: Vec<Class>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Peer {
     pub name: String,
     pub state: String,
+    pub address: Option<String>,
     /// What carries the lanes while it is up.
     pub transport: Option<String>,
+    pub round_trip_us: Option<u64>,
     /// Why it is down.
     pub reason: Option<String>,
+}
+
+/// A topic that has endpoints on this LAN, or mirrors.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Topic {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub type_name: String,
+    pub writers: u32,
+    pub readers: u32,
+    pub far_writers: u32,
+    pub far_readers: u32,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -38,72 +50,51 @@ pub struct Session {
     pub dscp: u8,
     pub reserved_bps: u64,
     pub reason: Option<String>,
+    /// Of payloads, over the last second.
+    pub rate_bps: u64,
+    pub samples_per_second: f64,
+    /// Only at the sending site.
+    pub sent: Option<Sent>,
     /// Only the receiving site measures.
     pub measured: Option<Figures>,
+    /// The latency in microseconds, or at the sender the rate, in each of the last seconds that had a sample.
+    #[serde(skip)]
+    pub recent: Vec<u32>,
+}
+
+/// What this site sends with one DSCP. The optional figures need a policy that the gateway enforces itself.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Class {
+    pub name: Option<String>,
+    pub dscp: u8,
+    pub share_bps: Option<u64>,
+    pub reserved_bps: u64,
+    /// All that the kernel sends in the class, or else the sessions' payloads.
+    pub rate_bps: u64,
+    pub sent_bytes: Option<u64>,
+    pub dropped_packets: Option<u64>,
 }
 
 impl Status {
     pub fn standing_by(site: &Site, standby: bool) -> Status {
-        let peers = site.peers.keys().map(|name| Peer {
-            name: name.to_string(),
-            state: "down".into(),
-            transport: None,
-            reason: None,
-        });
-        Status { site: site.name.to_string(), standby, peers: peers.collect(), sessions: Vec::new() }
+        let peers =
+            site.peers.keys().map(|name| Peer { name: name.to_string(), state: "down".into(), ..Peer::default() });
+        Status { site: site.name.to_string(), standby, peers: peers.collect(), ..Status::default() }
     }
 }
 
-/// Columns as wide as their widest cell.
-pub fn table<const N: usize>(head: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let rows: Vec<_> =
-        [head.map(str::to_owned)].into_iter().chain(rows).map(|row| row.map(|cell| printable(&cell))).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).min(60));
-    let line =
-        |row: &[String; N]| row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>();
-    rows.iter().map(|row| line(row).trim_end().to_owned() + "\n").collect()
-}
+impl Session {
+    pub fn sends(&self) -> bool {
+        self.direction == "send"
+    }
 
-impl fmt::Display for Status {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let or_dash = |text: Option<String>| text.unwrap_or("-".into());
-        writeln!(f, "Site {}{}\n", self.site, if self.standby { ", standing by" } else { "" })?;
-        let peers = self.peers.iter().map(|peer| {
-            [
-                peer.name.clone(),
-                peer.state.clone(),
-                or_dash(peer.transport.clone()),
-                peer.reason.clone().unwrap_or_default(),
-            ]
-        });
-        writeln!(f, "{}", table(["PEER", "STATE", "TRANSPORT", "REASON"], peers))?;
-        if self.sessions.is_empty() {
-            return writeln!(
-                f,
-                "No sessions. A topic gets one when it has a writer at one site and a reader at another."
-            );
-        }
-        let sessions = self.sessions.iter().map(|session| {
-            let measured = session.measured.filter(|figures| figures.samples > 0);
-            [
-                session.topic.clone(),
-                format!("{} {}", if session.direction == "send" { "to" } else { "from" }, session.peer),
-                session.state.clone(),
-                or_dash(session.class.clone()),
-                session.dscp.to_string(),
-                or_dash((session.reserved_bps > 0).then(|| BitRate(session.reserved_bps).to_string())),
-                or_dash(measured.map(|figures| format!("{:.1} ms", figures.latency_us as f64 / 1000.0))),
-                or_dash(
-                    measured
-                        .map(|figures| format!("{} of {}", figures.lost, figures.lost.saturating_add(figures.samples))),
-                ),
-                session.reason.clone().unwrap_or_default(),
-            ]
-        });
-        f.write_str(&table(
-            ["TOPIC", "PEER", "STATE", "CLASS", "DSCP", "RESERVED", "LATENCY", "LOST", "REASON"],
-            sessions,
-        ))
+    /// The samples that crossed, and those that did not.
+    pub fn counts(&self) -> (u64, u64) {
+        let sent = self.sent.map(|sent| (sent.samples, sent.dropped));
+        sent.or(self.measured.map(|figures| (figures.samples, figures.lost))).unwrap_or_default()
+    }
+
+    pub fn latency_us(&self) -> Option<u64> {
+        self.measured.filter(|figures| figures.max_latency_us > 0).map(|figures| figures.latency_us)
     }
 }

@@ -3,7 +3,6 @@
 use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::PathBuf;
-use std::process::ExitCode;
 
 use anyhow::Context;
 use cops_pdp::units::Time;
@@ -27,6 +26,7 @@ enum Scenario {
 
 #[derive(clap::Args)]
 pub struct Options {
+    /// The experiment
     #[arg(value_enum, default_value = "demo")]
     scenario: Scenario,
     /// Print the results as JSON
@@ -49,12 +49,12 @@ pub struct Options {
     only: Vec<String>,
 }
 
-pub fn lab(options: Options) -> anyhow::Result<ExitCode> {
+pub fn lab(options: Options) -> anyhow::Result<bool> {
     let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
     let pcap = options.pcap.as_ref().map(create).transpose()?;
     let report = options.report.as_ref().map(create).transpose()?;
     if let Some(status) = netns_testbed::isolate()? {
-        return Ok(if status.success() { ExitCode::SUCCESS } else { ExitCode::FAILURE });
+        return Ok(status.success());
     }
     let (capture, duration) = (pcap.as_ref().map(|_| Capture::default()), options.duration.map(|time| time.0));
     let setup = Setup { program: std::env::current_exe()?, capture, duration, seed: options.seed };
@@ -73,5 +73,5 @@ pub fn lab(options: Options) -> anyhow::Result<ExitCode> {
         file.write_all(lab::plot::page(&outcome).as_bytes()).context("cannot write the report")?;
     }
     super::say(if options.json { format!("{:#}", outcome.json) } else { outcome.text });
-    Ok(if outcome.holds { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(outcome.holds)
 }

@@ -10,7 +10,7 @@ use cops_pdp::xml::Value;
 use serde::Deserialize;
 
 use super::DEFAULT_PORT;
-use super::values::{Depth, Namespace, Period, UpToTwo, WithPort};
+use super::values::{Depth, Listen, Namespace, Period, UpToTwo, WithPort};
 use crate::signalling::Hop;
 
 #[derive(Deserialize)]
@@ -70,7 +70,18 @@ pub struct Fleet {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Rule {
+pub struct Import {
+    #[serde(rename = "@topic")]
+    pub _topic: Value<Pattern>,
+    #[serde(rename = "@as")]
+    pub _becomes: Option<Value<Pattern>>,
+    #[serde(rename = "@peer")]
+    pub _peer: Option<Value<Pattern>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Export {
     #[serde(rename = "@topic")]
     pub topic: Value<Pattern>,
     #[serde(rename = "@as")]
@@ -114,4 +125,13 @@ pub struct Sip {
     pub domain: Option<Value<Name>>,
     #[serde(rename = "@password")]
     pub password: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Admin {
+    #[serde(rename = "@listen")]
+    pub listen: Value<Listen>,
+    #[serde(rename = "@token-file")]
+    pub token_file: Option<String>,
 }

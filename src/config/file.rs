@@ -8,15 +8,27 @@ use cops_pdp::pattern::Pattern;
 use cops_pdp::policy::Policy;
 use cops_pdp::tls::{Authority, Identity};
 use cops_pdp::units::Flag;
-use cops_pdp::xml::{Document, Element, Problem, given, hint};
+use cops_pdp::xml::{Document, Element, Kind, Problem, fits, given, hint};
 use serde::de::DeserializeOwned;
 
-use super::{DEFAULT_PORT, Lan, MAX_PEERS, Peer, PolicySource, Site, Wan, elements};
+use super::{Admin, DEFAULT_PORT, Lan, MAX_PEERS, Peer, PolicySource, Site, Wan, elements};
 use crate::model::{SiteName, Treatment};
 use crate::routing::{Rule, Rules};
 use crate::signalling::{Hop, Settings};
 
-const ELEMENTS: &[&str] = &["site", "lan", "wan", "peer", "fleet", "export", "import", "ros", "policy", "sip"];
+const ELEMENTS: &[Kind] = &[
+    ("site", fits::<elements::Site>),
+    ("lan", fits::<elements::Lan>),
+    ("wan", fits::<elements::Wan>),
+    ("peer", fits::<elements::Peer>),
+    ("fleet", fits::<elements::Fleet>),
+    ("export", fits::<elements::Export>),
+    ("import", fits::<elements::Import>),
+    ("ros", fits::<elements::Ros>),
+    ("policy", fits::<elements::Policy>),
+    ("sip", fits::<elements::Sip>),
+    ("admin", fits::<elements::Admin>),
+];
 const DEFAULT_GRACE: Duration = Duration::from_secs(60);
 const MAX_RULES: usize = 4096;
 
@@ -28,8 +40,13 @@ impl Site {
         Site::from_document(file, &Document::read(file)?)
     }
 
+    /// Checks each element by itself, in the file's order.
+    pub fn check_elements(document: &Document) -> Result<(), Problem> {
+        document.expect("netqsip", ELEMENTS)
+    }
+
     pub fn from_document(file: &Path, document: &Document) -> Result<(Site, Vec<Problem>), Problem> {
-        document.expect("netqsip", ELEMENTS)?;
+        Site::check_elements(document)?;
         let mut warnings = Vec::new();
         let element = document.one("site")?;
         let site: elements::Site = element.attributes()?;
@@ -72,6 +89,7 @@ impl Site {
         let site = Site {
             fleet: document.optional("fleet")?.map(read_fleet).transpose()?,
             file: file.to_owned(),
+            admin: document.optional("admin")?.map(read_admin).transpose()?,
             name: site.name.0,
             transit: given(site.transit) == Some(Flag(true)),
             lan: Lan { domain: given(lan.domain).map_or(0, |domain| domain.0), interface: lan.interface },
@@ -94,6 +112,27 @@ fn or_default<T: DeserializeOwned + Default>(document: &Document, name: &str) ->
 fn load<T>(element: &Element, path: &str, read: impl FnOnce(&Path) -> std::io::Result<T>) -> Result<T, Problem> {
     let file = element.resolve(path);
     read(&file).map_err(|cause| element.problem(format!("cannot use {}: {cause}", file.display())))
+}
+
+fn read_admin(element: &Element) -> Result<Admin, Problem> {
+    let admin: elements::Admin = element.attributes()?;
+    let listen = admin.listen.0.0;
+    let token = admin.token_file.map(|path| load(element, &path, read_secret)).transpose()?;
+    if token.is_none() && !listen.ip().to_canonical().is_loopback() {
+        return Err(
+            element.problem("<admin> beyond loopback needs a `token-file`; `openssl rand -hex 16 > FILE` makes one")
+        );
+    }
+    Ok(Admin { listen, token })
+}
+
+fn read_secret(file: &Path) -> std::io::Result<String> {
+    let text = std::io::read_to_string(std::io::Read::take(std::fs::File::open(file)?, 1024))?;
+    let secret = text.trim_start_matches('\u{feff}').trim();
+    let is_sound = (16..=512).contains(&secret.len()) && secret.bytes().all(|byte| byte.is_ascii_graphic());
+    is_sound
+        .then(|| secret.to_owned())
+        .ok_or_else(|| std::io::Error::other("it must hold one word of 16 to 512 ASCII characters"))
 }
 
 fn read_fleet(element: &Element) -> Result<Authority, Problem> {
@@ -140,14 +179,13 @@ fn read_rules(
 ) -> Result<Vec<Rule>, Problem> {
     let mut rules: Vec<(u64, Rule)> = Vec::new();
     for element in document.all(kind) {
-        let read: elements::Rule = element.attributes()?;
+        // An import has some of the attributes of an export.
+        let read: elements::Export = element.attributes()?;
         let treatment = Treatment {
             history: given(read.history).map(|depth| depth.0),
             period: given(read.max_rate).map(|period| period.0),
         };
-        if kind == "import" && treatment != Treatment::default() {
-            return Err(element.problem("`history` and `max-rate` belong on the <export> at the sending site"));
-        }
+
         if treatment.history.is_some() && treatment.period.is_some() {
             return Err(element.problem("give either `history` or `max-rate`, which keeps only the newest sample"));
         }
@@ -172,7 +210,7 @@ fn read_rules(
                 element.problem(format!("this rule can never match: the one on line {line} takes all that it would")),
             );
         }
-        rules.push((element.line, rule));
+        rules.push((element.line, rule.on_line(element.line)));
     }
     Ok(rules.into_iter().map(|(_, rule)| rule).collect())
 }

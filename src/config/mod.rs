@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use cops_pdp::policy::Policy;
 use cops_pdp::tls::{Authority, Fingerprint, Identity};
-pub use values::Address;
+pub use values::{Address, WithPort};
 
 use crate::model::SiteName;
 use crate::routing::Rules;
@@ -39,6 +39,13 @@ pub struct Site {
     pub rules: Rules,
     pub policy: PolicySource,
     pub sip: Settings,
+    pub admin: Option<Admin>,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Admin {
+    pub listen: std::net::SocketAddr,
+    pub token: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -74,11 +81,13 @@ impl Site {
     pub fn needs_restart_for(&self, other: &Site) -> Option<&'static str> {
         let embedded = matches!((&self.policy, &other.policy), (PolicySource::Embedded(_), PolicySource::Embedded(_)));
         let sip = |site: &Site| Settings { routes: BTreeMap::new(), ..site.sip.clone() };
+        let listen = |site: &Site| site.admin.as_ref().map(|admin| admin.listen);
         let same = [
             ("the name in <site>", self.name == other.name),
             ("<lan>", self.lan == other.lan),
             ("the interface or port in <wan>", self.wan == other.wan),
             ("<sip>", sip(self) == sip(other)),
+            ("where <admin> listens", listen(self) == listen(other)),
             ("where <policy> comes from", embedded || self.policy == other.policy),
         ];
         same.into_iter().find(|(_, same)| !same).map(|(element, _)| element)

@@ -26,15 +26,14 @@ impl<const USUAL: u16> FromStr for WithPort<USUAL> {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let (host, port) = match text.rsplit_once(':') {
             Some((host, port)) if text.parse::<Ipv6Addr>().is_err() && !text.ends_with(']') => {
-                (host, port.parse().ok())
+                (host, port.parse().ok().filter(|port| *port > 0))
             }
             _ => (text, Some(USUAL)),
         };
         let host = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
         let is_name = host.bytes().all(|c| c.is_ascii_alphanumeric() || b"-._".contains(&c))
             && !host.bytes().all(|c| c.is_ascii_digit() || c == b'.');
-        match port.filter(|port| *port > 0 && (is_name || host.parse::<IpAddr>().is_ok_and(|ip| !ip.is_unspecified())))
-        {
+        match port.filter(|_| is_name || host.parse::<IpAddr>().is_ok_and(|ip| !ip.is_unspecified())) {
             Some(port) => Ok(WithPort(Address { host: host.to_owned(), port })),
             None => Err("is not an address such as gw.example.org:5061, 203.0.113.7:5061 or [2001:db8::7]:5061"),
         }
@@ -51,6 +50,23 @@ impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Address { host, port } = self;
         if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+    }
+}
+
+/// An address of this host and a port. `localhost` and `*` may stand for the address, and a port alone is on loopback.
+pub struct Listen(pub SocketAddr);
+
+impl FromStr for Listen {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Listen, Self::Err> {
+        let address = match text.rsplit_once(':').unwrap_or(("localhost", text)) {
+            ("localhost", port) => format!("127.0.0.1:{port}"),
+            ("*", port) => format!("0.0.0.0:{port}"),
+            _ => text.to_owned(),
+        };
+        let address = address.parse::<SocketAddr>().ok().filter(|address| address.port() > 0);
+        address.map(Listen).ok_or("is not an address and a port, such as 127.0.0.1:7480")
     }
 }
 

@@ -101,7 +101,7 @@ impl Gateway {
         direct.into_iter().take(1).chain(relayed).min_by_key(|route| (route.is_down, route.listing.via.len()))
     }
 
-    fn names_here(&self, listing: &Listing, peer: &SiteName) -> BTreeSet<String> {
+    pub(super) fn names_here(&self, listing: &Listing, peer: &SiteName) -> BTreeSet<String> {
         let (rules, topics) = (&self.site.rules, listing.topics.iter());
         match listing.guid.is_writer() {
             true => topics.filter_map(|topic| rules.import(topic, peer)).collect(),

@@ -1,11 +1,14 @@
 //! The control path: one loop that takes an event, notes which endpoints and topics it touches, and settles those.
 
 mod endpoints;
+mod inquiries;
 mod peers;
 mod policy;
 mod report;
 mod run;
+mod status;
 mod topics;
+mod why;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Mutex};
@@ -14,6 +17,7 @@ use std::time::{Duration, Instant};
 use cops_pdp::pep;
 use peers::{PeerState, View};
 use policy::PolicyClient;
+pub use report::RECENT_SECONDS;
 pub use run::{Ending, run};
 use tokio::sync::mpsc;
 use topics::Topic;
@@ -22,6 +26,7 @@ use crate::config::Site;
 use crate::lan::{Lan, News};
 use crate::model::{Crossing, Guid, SiteName};
 use crate::signalling::Sessions;
+use crate::wan::control::Message;
 use crate::wan::{Event, Notice, Source, Subscriber, Wan};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -43,6 +48,7 @@ struct Gateway {
     subscribers: Arc<Mutex<HashMap<Guid, Subscriber>>>,
     /// Writers that have ended, and whose last samples have yet to cross.
     draining: BTreeMap<Guid, Instant>,
+    inquiries: inquiries::Inquiries,
     news: mpsc::UnboundedSender<News>,
     started: Instant,
     salt: u64,
@@ -79,6 +85,7 @@ impl Gateway {
             started,
             salt: u64::from_ne_bytes(crate::random()),
             closing: false,
+            inquiries: Default::default(),
         };
         gateway.meet_peers(None, Instant::now());
         gateway
@@ -96,6 +103,9 @@ impl Gateway {
             Event::Up(name, link) => self.on_up(&name, link, now),
             Event::Down(name, cause) => self.on_down(&name, &cause, now),
             Event::Listed(name, change) => self.on_listed(&name, change),
+            Event::Said(name, Message::Ask(id, inquiry)) => self.on_inquiry(&name, id, inquiry),
+            Event::Said(name, Message::Tell(id, answer)) => self.on_answer(&name, id, answer),
+            Event::Said(..) => {}
             Event::SipReady(name) => self.sessions.reconnected(&name, now),
             Event::Sip(hop, message) => self.sessions.receive(hop, message, &View(&self.peers), now),
         }

@@ -11,7 +11,7 @@ use super::Gateway;
 use crate::model::{Crossing, Guid, Listing, Profile, SiteName, conflict_among};
 use crate::routing::Catalogue;
 use crate::signalling::{Hop, Readers, Settings, Topics, Writers};
-use crate::wan::control::Change;
+use crate::wan::control::{Change, Message};
 use crate::wan::{Event, Inlet, Link, Peer};
 
 /// A gateway that has just started is still discovering, and must not tell peers that what it lacks is gone.
@@ -34,6 +34,11 @@ pub struct PeerState {
 }
 
 impl PeerState {
+    /// False if the link is down, or too busy for it.
+    pub fn say(&self, message: Message) -> bool {
+        self.link.as_ref().is_some_and(|link| link.messages.try_send(message).is_ok())
+    }
+
     /// A peer that cannot keep up loses its link, and gets the whole catalogue on the next.
     pub fn send(&mut self, change: Change) {
         self.link.take_if(|link| {
@@ -102,6 +107,17 @@ impl Gateway {
         (peer.link, peer.down_since) = (None, Some(now));
         self.sessions.set_down(name, true, now);
         self.lan.changed.extend(peer.theirs.all().map(|listing| listing.guid));
+    }
+
+    pub(super) fn trouble_with(&self, peer: &SiteName) -> String {
+        let calls_us = self.site.peers.get(peer).is_none_or(|peer| peer.addresses.is_empty());
+        let untried =
+            if calls_us { "it has no address here, and has not called with its key" } else { "no answer yet" };
+        self.peers.get(peer).and_then(|state| crate::lock(&state.handle.trouble).clone()).unwrap_or(untried.into())
+    }
+
+    pub(super) fn why_down(&self, peer: &SiteName) -> String {
+        format!("peer {peer} is down: {}", self.trouble_with(peer))
     }
 
     pub(super) fn on_listed(&mut self, name: &SiteName, change: Change) {

@@ -7,7 +7,7 @@ use cops_pdp::client::{self, Command, Connecting, Stream};
 use cops_pdp::cops::{Grant, Handle, Ports, Verdict};
 use cops_pdp::pdp::Caller;
 use cops_pdp::pep::{Output, Pep};
-use cops_pdp::server::Server;
+use cops_pdp::server::{Server, Usage};
 use cops_pdp::tls::{self, Fingerprint, Identity};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
@@ -23,6 +23,7 @@ pub struct PolicyClient {
     running: Option<(mpsc::UnboundedSender<Command>, JoinHandle<()>)>,
     /// The key and the DSCP for the next connection.
     next: watch::Sender<(Identity, Dscp)>,
+    embedded: Option<Server>,
 }
 
 /// Installs the classes of a policy that the site file embeds.
@@ -36,18 +37,18 @@ pub async fn embed(site: &Site) -> anyhow::Result<Option<Server>> {
 impl PolicyClient {
     pub fn start(site: &Site, embedded: Option<Server>, outputs: mpsc::UnboundedSender<Output>) -> PolicyClient {
         let (next, settings) = watch::channel((site.identity.clone(), USUAL_CONTROL.parse().unwrap_or_default()));
-        let connect: Box<dyn Fn() -> Connecting + Send> = match (embedded, site.policy.clone()) {
+        let connect: Box<dyn Fn() -> Connecting + Send> = match (embedded.clone(), site.policy.clone()) {
             (Some(server), _) => Box::new(move || Box::pin(connect_within(server.clone()))),
             (_, PolicySource::Server(address, key)) => {
                 Box::new(move || Box::pin(connect_to(address.clone(), key, settings.borrow().clone())))
             }
-            _ => return PolicyClient { running: None, next },
+            _ => return PolicyClient { running: None, next, embedded },
         };
         let (commands, inbox) = mpsc::unbounded_channel();
         let running = client::run(Pep::new(site.name.clone(), ports(site)), connect, inbox, move |output| {
             _ = outputs.send(output)
         });
-        PolicyClient { running: Some((commands, tokio::spawn(running))), next }
+        PolicyClient { running: Some((commands, tokio::spawn(running))), next, embedded }
     }
 
     /// Without a policy the answer comes at once: all is admitted, with its transport priority as DSCP.
@@ -59,6 +60,11 @@ impl PolicyClient {
             }
             (None, _) => None,
         }
+    }
+
+    /// Those of an embedded policy.
+    pub fn classes(&self) -> Vec<Usage> {
+        self.embedded.iter().flat_map(Server::usage).collect()
     }
 
     pub fn set_control(&self, dscp: Dscp) {

@@ -1,19 +1,44 @@
-//! What operators are told about sessions: a log line per change, and the status document.
+//! What operators are told about sessions: a log line per change, and their recent rates.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use cops_pdp::logging::printable;
 use tracing::{info, warn};
 
-use super::Gateway;
-use crate::admin::status::{self, Status};
 use crate::model::Crossing;
 use crate::signalling::{Direction, Report, State};
-use crate::wan::Meter;
+use crate::wan::{Figures, Sent};
 
 const DIRECTIONS: [Direction; 2] = [Direction::Send, Direction::Receive];
 /// The least time between two complaints about one session's latency or deadline.
 const COMPLAIN_EVERY: Duration = Duration::from_secs(60);
+
+const LOOK_EVERY: Duration = Duration::from_millis(950);
+pub const RECENT_SECONDS: usize = 60;
+
+/// How much a session carries, from one look to the next.
+#[derive(Default)]
+pub struct Pulse {
+    /// Samples and bytes at the last look.
+    counts: (u64, u64),
+    pub samples_per_second: f64,
+    pub bits_per_second: u64,
+    /// The latency if it is measured, else the rate, at the last looks that found new samples.
+    pub recent: VecDeque<u32>,
+}
+
+impl Pulse {
+    fn update(&mut self, counts: (u64, u64), latency: Option<u64>, elapsed: Duration) {
+        let (before, seconds) = (std::mem::replace(&mut self.counts, counts), elapsed.as_secs_f64());
+        self.samples_per_second = ((counts.0 - before.0) as f64 / seconds * 10.).round() / 10.;
+        self.bits_per_second = ((counts.1 - before.1) as f64 * 8. / seconds) as u64;
+        if counts.0 > before.0 {
+            self.recent.drain(..self.recent.len().saturating_sub(RECENT_SECONDS - 1));
+            self.recent.push_back(latency.unwrap_or(self.bits_per_second).try_into().unwrap_or(u32::MAX));
+        }
+    }
+}
 
 /// A topic's two sessions with one peer.
 #[derive(Default)]
@@ -22,6 +47,8 @@ pub struct Watch {
     logged: [Option<(State, String)>; 2],
     violations: (u64, u64),
     quiet_until: Option<Instant>,
+    pulses: [Pulse; 2],
+    looked: Option<Instant>,
 }
 
 fn subject(report: &Report, direction: Direction, crossing: &Crossing) -> String {
@@ -31,6 +58,14 @@ fn subject(report: &Report, direction: Direction, crossing: &Crossing) -> String
 impl Watch {
     pub fn report(&self, direction: Direction) -> Option<&Report> {
         self.reports[direction as usize].as_ref()
+    }
+
+    pub fn pulse(&self, direction: Direction) -> &Pulse {
+        &self.pulses[direction as usize]
+    }
+
+    pub fn is_of(&self, local_name: &str) -> bool {
+        self.reports.iter().flatten().any(|report| report.local_name == local_name)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -66,56 +101,35 @@ impl Watch {
         }
     }
 
+    /// Looks at what has crossed, about once a second.
+    pub fn look(&mut self, crossing: &Crossing, counts: impl FnOnce() -> (Sent, Figures), now: Instant) {
+        let elapsed = now - *self.looked.get_or_insert(now);
+        if elapsed >= LOOK_EVERY {
+            let ((sent, figures), [sending, receiving]) = (counts(), &mut self.pulses);
+            sending.update((sent.samples, sent.bytes), None, elapsed);
+            receiving.update((figures.samples, figures.bytes), Some(figures.latency_us), elapsed);
+            self.looked = Some(now);
+            self.check(crossing, &figures, now);
+        }
+    }
+
     /// Complains if what is received has broken the agreed budget or deadline since the last complaint.
-    pub fn check(&mut self, crossing: &Crossing, meter: &Meter, now: Instant) {
+    fn check(&mut self, crossing: &Crossing, figures: &Figures, now: Instant) {
         let Some(report) = self.reports[Direction::Receive as usize]
             .as_ref()
             .filter(|_| self.quiet_until.is_none_or(|until| until <= now))
         else {
             return;
         };
-        let figures = meter.figures();
+
         let (late, missed) = (figures.over_budget - self.violations.0, figures.missed_deadlines - self.violations.1);
-        self.quiet_until = Some(now + if late + missed > 0 { COMPLAIN_EVERY } else { Duration::from_secs(1) });
         if late + missed > 0 {
+            self.quiet_until = Some(now + COMPLAIN_EVERY);
             self.violations = (figures.over_budget, figures.missed_deadlines);
             warn!(
                 "session {} broke its QoS: {late} samples over the latency budget, {missed} missed deadlines",
                 subject(report, Direction::Receive, crossing)
             );
-        }
-    }
-}
-
-impl Gateway {
-    pub(super) fn status(&self) -> Status {
-        let peers = self.peers.iter().map(|(name, peer)| status::Peer {
-            name: name.to_string(),
-            state: if peer.link.is_some() { "up" } else { "down" }.into(),
-            transport: peer.link.as_ref().map(|link| if link.over_tcp { "tcp" } else { "udp" }.into()),
-            reason: crate::lock(&peer.handle.trouble).clone().filter(|_| peer.link.is_none()),
-        });
-        let all =
-            self.topics.iter().flat_map(|(crossing, topic)| DIRECTIONS.map(|direction| (crossing, topic, direction)));
-        let sessions = all.filter_map(|(crossing, topic, direction)| {
-            let Report { local_name, state, grant, .. } = topic.watch.report(direction)?.clone();
-            Some(status::Session {
-                topic: local_name,
-                peer: crossing.peer.to_string(),
-                direction: format!("{direction:?}").to_lowercase(),
-                state: format!("{state:?}").to_lowercase(),
-                class: grant.class,
-                dscp: grant.dscp.value(),
-                reserved_bps: grant.reserved.0,
-                reason: grant.reason,
-                measured: (direction == Direction::Receive).then(|| topic.meter.figures()),
-            })
-        });
-        Status {
-            site: self.site.name.to_string(),
-            standby: false,
-            peers: peers.collect(),
-            sessions: sessions.collect(),
         }
     }
 }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use cops_pdp::server::Server;
+use cops_pdp::service;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::sleep_until;
@@ -12,8 +13,10 @@ use tracing::{error, info, warn};
 
 use super::policy::{self, PolicyClient};
 use super::{Gateway, TICK, tell_lan};
+use crate::admin::findings::{Explanation, Verdict, cause};
 use crate::admin::socket::StatusSocket;
 use crate::admin::status::Status;
+use crate::admin::{Desk, Question, http};
 use crate::config::{PolicySource, Site};
 use crate::lan::{Lan, News, Role};
 use crate::wan::{Sockets, Wan};
@@ -55,7 +58,9 @@ impl Signals {
 /// What exists for as long as the process.
 struct Process {
     signals: Signals,
-    status: StatusSocket,
+    questions: mpsc::Receiver<Question>,
+    _socket: StatusSocket,
+    http: Option<http::Server>,
     embedded: Option<Server>,
     data: tokio::runtime::Handle,
     news: mpsc::UnboundedReceiver<News>,
@@ -65,6 +70,18 @@ fn restart_cause(lan: &Lan) -> Option<&'static str> {
     (lan.pair.role == Role::Deposed)
         .then_some("the partner has taken over")
         .or(lan.has_moved.then_some("the LAN interface has changed"))
+}
+
+fn answer_on_standby(question: Question, site: &Site, has_partner: bool) {
+    match question {
+        Question::Status(reply) => _ = reply.send(Status::standing_by(site, has_partner)),
+        Question::Why(topic, reply) => {
+            let text =
+                if has_partner { "this gateway stands by; ask its partner" } else { "this gateway is still starting" };
+            _ = reply.send(Explanation::of_all(&topic, Verdict::new(cause::STANDBY, text)));
+        }
+        _ => {}
+    }
 }
 
 fn read(file: &Path) -> anyhow::Result<Site> {
@@ -87,11 +104,16 @@ pub async fn run(file: &Path) -> anyhow::Result<Ending> {
         );
     }
     let sockets = Sockets::bind(&site)?;
-    let status = StatusSocket::bind(file).context("cannot open the socket for `netqsip status`")?;
+    let (desk, questions) = Desk::open();
+    let http = match &site.admin {
+        Some(admin) => Some(http::Server::start(admin, desk.clone()).await?),
+        None => None,
+    };
+    let _socket = StatusSocket::serve(file, desk).context("cannot open the socket for `netqsip status`")?;
     let (tell, news) = mpsc::unbounded_channel();
     let data = crate::data_thread()?;
     let mut lan = Lan::join(&site.name, &site.lan, &data, tell.clone())?;
-    let mut process = Process { signals, status, embedded: policy::embed(&site).await?, news, data };
+    let mut process = Process { signals, questions, _socket, http, embedded: policy::embed(&site).await?, news, data };
     info!(
         "site {} runs in DDS domain {} and on port {}, with the key {}",
         site.name,
@@ -100,6 +122,8 @@ pub async fn run(file: &Path) -> anyhow::Result<Ending> {
         site.identity.fingerprint()
     );
 
+    site.admin.iter().for_each(|admin| info!("the dashboard is at http://{}/", admin.listen));
+    service::ready();
     let ending = match process.stand_by(&mut site, &mut lan).await {
         true if lan.has_moved => Ok(Ending::Restart),
         true => process.serve(site, lan, sockets, tell, started).await,
@@ -123,7 +147,7 @@ impl Process {
         while lan.pair.role == Role::Standby && !lan.has_moved {
             tokio::select! {
                 Some(news) = self.news.recv() => tell_lan(lan, news, Instant::now()),
-                caller = self.status.accept() => caller.answer(&Status::standing_by(site, waited)),
+                Some(question) = self.questions.recv() => answer_on_standby(question, site, waited),
                 order = self.signals.next() => match order {
                     Order::Reload => self.reload(site).await.into_iter().for_each(|new| *site = new),
                     Order::Stop => return false,
@@ -179,11 +203,12 @@ impl Process {
                 1.. = self.news.recv_many(&mut news, BATCH) => news.drain(..).for_each(|news| gateway.on_news(news, Instant::now())),
                 1.. = from_wan.recv_many(&mut events, BATCH) => events.drain(..).for_each(|event| gateway.on_wan(event, Instant::now())),
                 Some(output) = from_policy.recv() => gateway.on_policy(output, Instant::now()),
-                caller = self.status.accept() => caller.answer(&gateway.status()),
+                Some(question) = self.questions.recv() => gateway.on_question(question),
                 order = self.signals.next(), if closing.is_none() => match order {
                     Order::Reload => self.reload(&gateway.site).await.into_iter().for_each(|site| gateway.reconfigure(site, Instant::now())),
                     Order::Stop => {
                         info!("stopping");
+                        service::stopping();
                         gateway.begin_closing(Instant::now());
                         closing = Some(Instant::now() + FAREWELL);
                     }
@@ -213,9 +238,13 @@ impl Process {
             if let (Some(server), PolicySource::Embedded(policy)) = (&self.embedded, &new.policy) {
                 server.reload(policy.clone()).await?;
             }
+            self.http.iter().zip(&new.admin).for_each(|(server, admin)| server.configure(admin));
             info!("reloaded {}", old.file.display());
             Ok(new)
         };
-        reload.await.inspect_err(|cause| error!("reload refused, and the old files stay: {cause:#}")).ok()
+        service::reloading();
+        let site = reload.await.inspect_err(|cause| error!("reload refused, and the old files stay: {cause:#}")).ok();
+        service::ready();
+        site
     }
 }

@@ -9,7 +9,7 @@ use super::peers::View;
 use super::report::Watch;
 use crate::model::{Crossing, Guid};
 use crate::signalling::{Direction, Gate, Topics};
-use crate::wan::{Demand, Load, Meter, Source, Task, Valve};
+use crate::wan::{Demand, Load, Meter, Sent, Source, Task, Valve};
 
 #[derive(Default)]
 pub struct Topic {
@@ -22,6 +22,10 @@ pub struct Topic {
 }
 
 impl Topic {
+    pub fn sent(&self) -> Sent {
+        self.valve.sent()
+    }
+
     pub fn is_measured(&self) -> bool {
         self.watch.report(Direction::Send).is_some_and(|report| report.grant.measured)
     }
@@ -78,7 +82,7 @@ impl Gateway {
 
     pub(super) fn tick_topics(&mut self, now: Instant) {
         for (crossing, topic) in &mut self.topics {
-            topic.watch.check(crossing, &topic.meter, now);
+            topic.watch.look(crossing, || (topic.valve.sent(), topic.meter.figures()), now);
             let Some(grant) =
                 topic.watch.report(Direction::Send).map(|report| &report.grant).filter(|grant| grant.measured)
             else {

@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use super::apps::{App, Counter, lossless};
 use super::{Outcome, Rig, Setup, is_flat, progress};
-use crate::admin::status::table;
+use crate::admin::text::table;
 
 const SITES: usize = 3;
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use super::apps::{App, RoundTrips, Steering};
 use super::{Outcome, Rig, Setup, ladder, progress};
-use crate::admin::status::table;
+use crate::admin::text::table;
 
 pub const POLICY: &str = include_str!("../../policies/plant-policy.xml");
 const MEASURED: Duration = Duration::from_secs(8);

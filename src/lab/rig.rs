@@ -186,7 +186,7 @@ impl Place {
     }
 
     pub fn status(&self) -> Result<Status> {
-        Ok(serde_json::from_str(&socket::ask(&self.file)?)?)
+        socket::ask(&self.file, &socket::Request::Status)
     }
 
     pub fn wait_until(&self, what: &str, holds: impl Fn(&Status) -> bool) -> Result<()> {

@@ -14,7 +14,7 @@ use tokio::runtime::Runtime;
 use super::apps::{App, lossless};
 use super::demo::POLICY;
 use super::{Outcome, Place, Setup, ladder, progress};
-use crate::admin::status::table;
+use crate::admin::text::table;
 
 const TOPIC: &str = "steer/out";
 const PATIENCE: Duration = Duration::from_secs(10);

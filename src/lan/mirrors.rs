@@ -128,6 +128,10 @@ impl Mirrors {
         }
     }
 
+    pub fn all(&self) -> impl Iterator<Item = &Wanted> {
+        self.mirrors.values().flatten().map(|mirror| &mirror.wanted)
+    }
+
     pub fn writer(&self, far: Guid, topic: &str) -> Option<Arc<MirrorWriter>> {
         self.mirrors.get(&far)?.iter().find_map(|mirror| match &mirror.entity {
             Some(Entity::Writer(writer)) if mirror.wanted.topic == topic => Some(writer.clone()),

@@ -13,6 +13,7 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use cyclone::{Discovery, Domain, EndpointId};
+pub use interface::addresses;
 pub use mirrors::{MirrorWriter, Mirrors, Wanted};
 pub use pair::{Pair, Role};
 use tokio::sync::mpsc;
@@ -122,6 +123,15 @@ impl Lan {
 
     pub fn locals(&self) -> impl Iterator<Item = Guid> {
         self.locals.keys().copied()
+    }
+
+    /// The applications' endpoints.
+    pub fn endpoints(&self) -> impl Iterator<Item = (Guid, &Endpoint)> {
+        self.locals.iter().filter(|(_, local)| !local.ended).map(|(guid, local)| (*guid, &local.endpoint))
+    }
+
+    pub fn interface(&self) -> String {
+        self.domain.interface().0
     }
 
     /// Whether `guid` belongs to an application on this LAN, whichever way it was heard of.

@@ -59,6 +59,35 @@ fn conflict(writer: &Listing, reader: &Listing) -> Option<&'static str> {
     ]))
 }
 
+/// What a writer and a reader each have of `policy`.
+pub fn describe_conflict(policy: &str, writer: &Listing, reader: &Listing) -> [String; 2] {
+    let time = |nanos: Nanos| nanos.finite().map_or("infinite".into(), |time| format!("{time:?}"));
+    let either = |holds: bool, yes: &str, no: &str| if holds { yes } else { no }.to_owned();
+    let describe = |Listing { qos, type_name, keyed, .. }: &Listing| match policy {
+        "RELIABILITY" => either(qos.reliable, "RELIABLE", "BEST_EFFORT"),
+        "DEADLINE" => time(qos.deadline),
+        "LATENCY_BUDGET" => time(qos.latency_budget),
+        "DURABILITY" => format!("{:?}", qos.durability),
+        "LIVELINESS" => format!("{:?} with a lease of {}", qos.liveliness, time(qos.lease)),
+        "OWNERSHIP" => either(qos.exclusive, "EXCLUSIVE", "SHARED"),
+        "DESTINATION_ORDER" => either(qos.ordered_by_source, "BY_SOURCE_TIMESTAMP", "BY_RECEPTION_TIMESTAMP"),
+        "PRESENTATION" => format!("scope {:?}, coherent {}, ordered {}", qos.scope, qos.coherent, qos.ordered),
+        "DATA_REPRESENTATION" => qos
+            .representations
+            .iter()
+            .map(|id| either(*id == 2, "XCDR2", if *id == 0 { "XCDR1" } else { "XML" }))
+            .collect::<Vec<_>>()
+            .join(" or "),
+        "PARTITION" if qos.partitions.is_empty() => "the default partition".into(),
+        "PARTITION" => format!("`{}`", qos.partitions.join("`, `")),
+        _ => format!("the type `{type_name}` {} a key", either(*keyed, "with", "without")),
+    };
+    match [writer, reader].map(describe) {
+        [offered, requested] if offered == requested => [offered, "another definition of it".into()],
+        both => both,
+    }
+}
+
 fn may_share_partition(ours: &[String], theirs: &[String]) -> bool {
     let default = [String::new()];
     let (ours, theirs) =

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 pub use cops_pdp::units::{BitRate, Dscp, Name as SiteName};
 pub use cyclone::{Definition, Durability, Endpoint, Guid, History, Liveliness, Nanos, Qos, Sample};
-pub use matching::{Profile, conflict_among};
+pub use matching::{Profile, conflict_among, describe_conflict};
 use serde::{Deserialize, Serialize};
 
 /// One endpoint in a site's catalogue. The order of fields is a wire format.

@@ -14,6 +14,8 @@ pub struct Rule {
     forms: Vec<(Pattern, Option<Pattern>)>,
     peer: Option<Pattern>,
     treatment: Treatment,
+    /// In the site file.
+    pub line: u64,
 }
 
 impl Rule {
@@ -34,7 +36,11 @@ impl Rule {
         }
         let mut renamed = becomes.iter().flat_map(|becomes| becomes.dds_forms());
         let forms = topic.dds_forms().into_iter().map(|form| (form, renamed.next())).collect();
-        Ok(Rule { forms, peer, treatment })
+        Ok(Rule { forms, peer, treatment, line: 0 })
+    }
+
+    pub fn on_line(self, line: u64) -> Rule {
+        Rule { line, ..self }
     }
 
     /// Whether this rule leaves nothing for `later`.
@@ -79,17 +85,26 @@ pub struct Rules {
 impl Rules {
     /// The WAN name under which a local topic's data may go to `peer`.
     pub fn export(&self, local: &str, peer: &SiteName) -> Option<(String, Treatment)> {
-        self.exports.iter().filter(|rule| rule.serves(peer)).find_map(|rule| {
-            let name = rule.apply(local)?;
-            Some((if rule.renames() { name } else { self.qualified(&name) }, rule.treatment))
-        })
+        self.exporting(local, peer).map(|(name, rule)| (name, rule.treatment))
     }
 
     /// The local name under which data may come in from `peer`.
     pub fn import(&self, wan: &str, peer: &SiteName) -> Option<String> {
+        self.importing(wan, peer).map(|(name, _)| name)
+    }
+
+    /// As `export`, with the rule that applies.
+    pub fn exporting(&self, local: &str, peer: &SiteName) -> Option<(String, &Rule)> {
+        self.exports.iter().filter(|rule| rule.serves(peer)).find_map(|rule| {
+            let name = rule.apply(local)?;
+            Some((if rule.renames() { name } else { self.qualified(&name) }, rule))
+        })
+    }
+
+    pub fn importing(&self, wan: &str, peer: &SiteName) -> Option<(String, &Rule)> {
         let plain = self.unqualified(wan);
         let mut rules = self.imports.iter().filter(|rule| rule.serves(peer));
-        rules.find_map(|rule| rule.apply(if rule.renames() { wan } else { plain.as_ref()? }))
+        rules.find_map(|rule| Some((rule.apply(if rule.renames() { wan } else { plain.as_ref()? })?, rule)))
     }
 
     /// The local topics that go to `peer` as `wan`.

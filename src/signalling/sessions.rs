@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use cops_pdp::client::Command;
 use cops_pdp::cops::{Flow, Grant, Handle, Verdict};
+use cops_pdp::ladder::{self, Subject};
 
 use super::agent::{Agent, DialogId};
 use super::answering::Answering;
@@ -109,8 +110,9 @@ impl Shared {
 fn trace(arrow: char, message: &Message) {
     let code = || message.code().map_or(String::new(), |code| format!("{code} "));
     let offer = || Description::parse(&message.body).ok().filter(|offer| !offer.topic.is_empty());
-    let topic = || offer().map_or(String::new(), |offer| format!(" {:?}", offer.topic));
-    tracing::debug!(target: "ladder", "SIP {arrow} {}{} [{}]{}", code(), message.method(), message.call_id(), topic());
+    let sites = || ["From", "To"].iter().filter_map(|header| Some(message.site(header)?.to_string())).collect();
+    let subject = || offer().map(|offer| Subject { topic: offer.topic, sites: sites() });
+    ladder::note("SIP", arrow == '>', || (code() + message.method(), message.call_id().to_owned(), subject()));
 }
 
 pub struct Sessions {

@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
+use crate::admin::findings::Verdict;
 use crate::model::{Definition, Guid, Listing};
 
 pub const MAX_MESSAGE: usize = 1 << 20;
@@ -18,7 +19,7 @@ pub const MAX_MESSAGE: usize = 1 << 20;
 const MAX_DEFINITION: usize = 256 << 10;
 /// How many definitions each end of a link remembers.
 const SLOTS: u16 = 1024;
-const KINDS: u32 = 7;
+const KINDS: u32 = 9;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Greeting {
@@ -52,6 +53,24 @@ pub enum Message {
         ping: i64,
         sent: i64,
     },
+    /// The answer bears the same number.
+    Ask(u64, Inquiry),
+    Tell(u64, Answer),
+}
+
+/// What an operator at one site needs to know from another. A later kind must be a new kind of message.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Inquiry {
+    /// The WAN names under which the asker would import a topic, and the one under which it would export it.
+    Topic { wanted: Vec<String>, offered: Option<String> },
+    /// Probes with this token follow.
+    Echo([u8; 16]),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Answer {
+    Topic { sending: Vec<Verdict>, imports: bool },
+    Echoing,
 }
 
 /// A change to a catalogue.
@@ -146,7 +165,7 @@ impl Definitions {
             }
             Message::Withdraw(guid) => Some(Change::Withdraw(guid)),
             Message::Complete => Some(Change::Complete),
-            Message::WantLane(_) | Message::Ping { .. } | Message::Pong { .. } => None,
+            _ => None,
         })
     }
 }
@@ -175,6 +194,6 @@ mod tests {
     #[test]
     fn what_a_later_release_adds_is_passed_over() {
         assert_eq!(Message::decode(&[KINDS as u8, 1, 2]).unwrap(), None);
-        assert_eq!(Message::decode(&[KINDS as u8 - 1, 2, 4, 99]).unwrap(), Some(Message::Pong { ping: 1, sent: 2 }));
+        assert_eq!(Message::decode(&[6, 2, 4, 99]).unwrap(), Some(Message::Pong { ping: 1, sent: 2 }));
     }
 }

@@ -136,7 +136,11 @@ async fn serve(dialler: &Dialler, greeted: Greeted, inbox: &mut Inbox) -> anyhow
     let ((changes, unsent), (outgoing, others)) = (mpsc::channel(4 * Catalogue::MAX_ENDPOINTS), mpsc::channel(256));
     let (incarnation, address, over_tcp, chain) =
         (greeting.incarnation, channel.address, channel.over_tcp, channel.chain());
-    _ = shared.events.send(Event::Up(peer.name.clone(), Link { incarnation, address, over_tcp, changes })).await;
+    let (messages, connection) = (outgoing.clone(), channel.connection.clone());
+    _ = shared
+        .events
+        .send(Event::Up(peer.name.clone(), Link { incarnation, address, over_tcp, changes, messages, connection }))
+        .await;
     peer.lanes.send_replace(Some(BTreeMap::new()));
 
     let mut link =
@@ -302,8 +306,12 @@ async fn read_control(
             Some(Message::Pong { ping, sent }) => {
                 // As in NTP, the quickest recent round trip gives the best offset.
                 recent.truncate(3);
+                peer.round_trip.store(now.saturating_sub(ping), Relaxed);
                 recent.push_front((now.saturating_sub(ping), sent.saturating_sub(ping.midpoint(now))));
                 peer.clock_offset.store(recent.iter().min().map_or(i64::MIN, |best| best.1), Relaxed);
+            }
+            Some(message @ (Message::Ask(..) | Message::Tell(..))) => {
+                _ = shared.events.send(Event::Said(peer.name.clone(), message)).await
             }
             Some(message) => {
                 if let Some(change) = definitions.interpret(message)? {

@@ -12,6 +12,7 @@ mod listen;
 mod meter;
 mod pacing;
 mod peer;
+mod probe;
 mod pump;
 mod queue;
 mod quic;
@@ -33,7 +34,8 @@ pub use inlet::{Inlet, Relay};
 pub use meter::{Figures, Meter};
 pub use pacing::Demand;
 pub use peer::Peer;
-pub use pump::Valve;
+pub use probe::{Echo, PROBES};
+pub use pump::{Sent, Valve};
 pub use queue::{Load, Subscriber};
 pub use socket::tune;
 pub use source::{Notice, Source};
@@ -53,6 +55,8 @@ pub enum Event {
     Up(SiteName, Link),
     Down(SiteName, String),
     Listed(SiteName, control::Change),
+    /// A message of the control lane that is not about the catalogue or the link.
+    Said(SiteName, control::Message),
     /// There is a new SIP connection with the peer.
     SipReady(SiteName),
     Sip(Hop, Message),
@@ -65,6 +69,8 @@ pub struct Link {
     pub address: std::net::SocketAddr,
     pub over_tcp: bool,
     pub changes: mpsc::Sender<control::Change>,
+    pub messages: mpsc::Sender<control::Message>,
+    connection: quinn::Connection,
 }
 
 /// A task that ends when this is dropped.
@@ -196,6 +202,21 @@ impl Wan {
     /// Sends what `source` queues for `peer`, as `valve` allows.
     pub fn pump(&self, writer: Guid, source: Arc<Source>, peer: Arc<Peer>, valve: &Valve) -> Task {
         Task(self.runtime.spawn(pump::Pump::new(writer, source, peer, valve).run()).abort_handle())
+    }
+
+    /// Echoes the probes that bear `token`, for a few seconds.
+    pub fn echo(&self, token: probe::Token) {
+        self.port.udp.iter().for_each(|socket| socket.probes.echo(token));
+    }
+
+    /// Nothing is sent before this is awaited.
+    pub fn probe(&self, link: &Link, token: probe::Token, dscps: Vec<Dscp>) -> impl Future<Output = Vec<Echo>> + use<> {
+        let path = (link.connection.local_ip(), link.connection.remote_address());
+        let (runtime, socket) = (self.runtime.clone(), self.port.udp.clone());
+        async move {
+            let Some(socket) = socket else { return Vec::new() };
+            runtime.spawn(probe::measure(socket, path, token, dscps)).await.unwrap_or_default()
+        }
     }
 
     /// Tells the peers, so that they need not wait for a time-out.

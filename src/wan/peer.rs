@@ -42,6 +42,7 @@ pub struct Peer {
     pub(super) inlets: watch::Sender<HashMap<Guid, Arc<Inlet>>>,
     /// Its clock minus ours, in microseconds, or `i64::MIN` until that is known.
     pub(super) clock_offset: AtomicI64,
+    pub(super) round_trip: AtomicI64,
     /// Why it was last down or out of reach, and the key that it last showed in vain.
     pub trouble: Mutex<Option<String>>,
     pub(super) shown: Mutex<Option<Fingerprint>>,
@@ -52,9 +53,24 @@ impl Peer {
     pub(super) fn new(name: SiteName) -> (Arc<Peer>, Inbox) {
         let ((notes, noted), (sip, unsent)) = (mpsc::channel(128), mpsc::channel(SIP_QUEUE));
         let (addresses, lanes, inlets, trouble, shown) = Default::default();
-        let peer =
-            Peer { name, addresses, notes, lanes, inlets, trouble, shown, clock_offset: AtomicI64::new(i64::MIN), sip };
+        let peer = Peer {
+            name,
+            addresses,
+            notes,
+            lanes,
+            inlets,
+            trouble,
+            shown,
+            clock_offset: AtomicI64::new(i64::MIN),
+            round_trip: AtomicI64::new(-1),
+            sip,
+        };
         (Arc::new(peer), Inbox { notes: noted, sip: unsent })
+    }
+
+    /// That of the last ping on the control lane.
+    pub fn round_trip_us(&self) -> Option<u64> {
+        self.round_trip.load(std::sync::atomic::Ordering::Relaxed).try_into().ok()
     }
 
     pub(super) fn send_sip(&self, message: Message) {

@@ -6,11 +6,13 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use quinn::{RecvStream, SendStream};
+use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 use tokio::sync::watch;
 use tokio::time::{sleep, sleep_until};
@@ -34,14 +36,28 @@ const DATAGRAM_HEAD: usize = 128;
 const SPACING: Duration = Duration::from_millis(1);
 const RETRY: Duration = Duration::from_millis(100);
 
+/// What a session's pumps have taken from their queues.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Sent {
+    pub samples: u64,
+    pub bytes: u64,
+    /// Displaced by newer ones, or too old.
+    pub dropped: u64,
+}
+
 /// What a session allows its pumps.
 #[derive(Default)]
 pub struct Valve {
     lane: watch::Sender<Option<Dscp>>,
     bucket: Arc<Mutex<Bucket>>,
+    sent: Arc<Mutex<Sent>>,
 }
 
 impl Valve {
+    pub fn sent(&self) -> Sent {
+        *lock(&self.sent)
+    }
+
     /// Whether the reservation has made a pump wait since the last call.
     pub fn has_held_back(&self) -> bool {
         std::mem::take(&mut lock(&self.bucket).has_held_back)
@@ -61,6 +77,9 @@ pub struct Pump {
     peer: Arc<Peer>,
     lane: watch::Receiver<Option<Dscp>>,
     bucket: Arc<Mutex<Bucket>>,
+    sent: Arc<Mutex<Sent>>,
+    /// That of the last sample that was taken.
+    number: AtomicU64,
     /// Each item with the offset of its end, and whether it may be lost.
     unacknowledged: Mutex<VecDeque<(u64, Item, bool)>>,
 }
@@ -82,6 +101,8 @@ impl Pump {
             peer,
             lane: valve.lane.subscribe(),
             bucket: valve.bucket.clone(),
+            sent: valve.sent.clone(),
+            number: AtomicU64::new(0),
             unacknowledged: Mutex::default(),
         }
     }
@@ -160,6 +181,7 @@ impl Pump {
             let piece = lock(&self.bucket).piece().min(window as usize);
             if encoder.is_empty() {
                 let lossy = self.take(piece, &mut batch).await;
+                self.count(&batch);
                 // The rest of a batch is lost if the lane changes while a datagram waits for its turn.
                 let is_expendable = lossy && batch.iter().all(|item| matches!(item, Item::Sample { .. } | Item::Alive));
                 for item in batch.drain(..) {
@@ -206,6 +228,23 @@ impl Pump {
             Poll::Pending
         })
         .await
+    }
+
+    fn count(&self, batch: &[Item]) {
+        let mut sent = lock(&self.sent);
+        for item in batch {
+            let samples = match item {
+                Item::Sample { sample, number, .. } => {
+                    let last = self.number.swap(*number, Relaxed);
+                    sent.dropped += if last > 0 { number.saturating_sub(last + 1) } else { 0 };
+                    std::slice::from_ref(sample)
+                }
+                Item::Joined(joined) => &joined.samples,
+                Item::Left(_) | Item::Alive => &[],
+            };
+            sent.samples += samples.len() as u64;
+            sent.bytes += samples.iter().map(|sample| sample.payload.len() as u64).sum::<u64>();
+        }
     }
 
     async fn pace(&self, bytes: usize) {

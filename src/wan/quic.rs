@@ -56,7 +56,7 @@ impl Drop for Channel {
 #[derive(Clone)]
 pub struct Port {
     pub endpoint: Endpoint,
-    udp: Option<Arc<Socket>>,
+    pub(super) udp: Option<Arc<Socket>>,
 }
 
 impl Port {

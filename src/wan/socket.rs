@@ -70,6 +70,7 @@ pub struct Socket {
     batch: AtomicUsize,
     batches_fail: AtomicBool,
     pub vigil: super::vigil::Vigil,
+    pub probes: super::probe::Probes,
 }
 
 impl Socket {
@@ -90,7 +91,30 @@ impl Socket {
             batch: AtomicUsize::new(usize::MAX),
             batches_fail: AtomicBool::new(false),
             vigil: Default::default(),
+            probes: Default::default(),
         })
+    }
+
+    /// Sends a datagram that is not QUIC's.
+    pub fn send_bare(&self, contents: &[u8], dscp: u8, src_ip: Option<IpAddr>, destination: SocketAddr) {
+        SENDING.set(dscp);
+        _ = self.try_send(&Transmit { destination, ecn: None, contents, segment_size: None, src_ip });
+    }
+
+    /// While probes are expected, datagrams are read one by one, and probes are taken out.
+    fn receive(&self, buffers: &mut [IoSliceMut<'_>], meta: &mut [RecvMeta]) -> io::Result<(usize, bool)> {
+        let socket = self.socket.get_ref();
+        while let Some(dscp) = self.probes.peek(socket).transpose()? {
+            self.state.recv(socket.into(), &mut buffers[..1], meta)?;
+            match self.probes.take(&buffers[0][..meta[0].len], dscp) {
+                Some(echo) => {
+                    echo.iter().for_each(|(echo, dscp)| self.send_bare(echo, *dscp, meta[0].dst_ip, meta[0].addr))
+                }
+                None => return Ok((1, false)),
+            }
+        }
+        let count = self.state.recv(socket.into(), buffers, meta)?;
+        Ok((count, count < buffers.len()))
     }
 
     /// The shaper takes a batch of packets as one, and all classes wait for it. It may last a millisecond.
@@ -144,10 +168,10 @@ impl AsyncUdpSocket for Socket {
     ) -> Poll<io::Result<usize>> {
         loop {
             let mut readable = ready!(self.socket.poll_read_ready(context))?;
-            if let Ok(Ok(count)) = readable.try_io(|socket| self.state.recv(socket.get_ref().into(), buffers, meta)) {
+            if let Ok(Ok((count, is_short))) = readable.try_io(|_| self.receive(buffers, meta)) {
                 self.vigil.note(meta[..count].iter().map(|one| one.len).sum());
                 // A short batch has emptied the socket, which spares a call that would only say so.
-                if count < buffers.len() {
+                if is_short {
                     readable.clear_ready();
                 }
                 return Poll::Ready(Ok(count));

@@ -8,16 +8,6 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// The exit code, standard output and standard error.
-fn netqsip(folder: &Path, line: &str) -> (i32, String, String) {
-    let output = Command::new(NETQSIP).args(line.split(' ')).current_dir(folder).output().unwrap();
-    (
-        output.status.code().unwrap(),
-        String::from_utf8(output.stdout).unwrap(),
-        String::from_utf8(output.stderr).unwrap(),
-    )
-}
-
 #[test]
 fn keygen_writes_a_private_file_and_never_over_another() {
     let folder = tempfile::tempdir().unwrap();
@@ -28,6 +18,32 @@ fn keygen_writes_a_private_file_and_never_over_another() {
     assert!(
         code == 1 && printed.is_empty() && complaint.ends_with(&fingerprint) && std::fs::read(&key).unwrap() == written
     );
+}
+
+#[test]
+fn init_detects_the_interfaces_writes_sound_files_and_never_over_others() {
+    with_sites(1, |rig| {
+        let host = &rig.sites[0].host;
+        host.run("ip route add default dev wan0")?;
+        let file = rig.folder.join("a--&b.xml");
+        let init = format!("{NETQSIP} init {} --name lima --port 7000 --topic a<b --topic /odom", file.display());
+        let line = host.run(&init)?;
+        assert!(line.starts_with(r#"<peer name="lima" address="10.200.0.1:7000" fingerprint="sha256:"#), "{line}");
+        let (site, warnings) = netqsip::config::Site::read(&file)?;
+        assert_eq!((site.lan.interface.as_deref(), site.wan.interface.as_deref()), (Some("lan0"), Some("wan0")));
+        assert_eq!(
+            ["a<b", "rt/odom", "c"].map(|topic| site.rules.export(topic, &site.name).is_some()),
+            [true, true, false]
+        );
+        assert_eq!(warnings.len(), 1, "it has no peer yet");
+        rig.sites[0].add(&line)?;
+        assert_eq!(
+            [netqsip(&rig.folder, "check gateway1.xml").2, netqsip(&rig.folder, "check a--&b-policy.xml").2],
+            ["", ""]
+        );
+        assert!(host.run(&init).unwrap_err().to_string().contains("exists, and stays as it is"));
+        Ok(())
+    });
 }
 
 #[test]
@@ -93,7 +109,7 @@ fn a_missing_interface_a_port_in_use_and_a_missing_privilege_say_what_to_do() {
 }
 
 #[test]
-fn status_shows_peers_and_sessions_and_a_topics_name_stays_text() {
+fn a_wan_name_with_line_ends_and_markup_stays_text() {
     with_sites(2, |rig| {
         rig.set_policy(&crate::admission::policy(r#"<rule topic="t" class="gold" bandwidth="512kbit"/>"#))?;
         rig.sites[0].add(r#"<export topic="t" as="a&#13;&#10;b=AS:9 &quot;%&lt;é"/>"#)?;
@@ -102,16 +118,7 @@ fn status_shows_peers_and_sessions_and_a_topics_name_stays_text() {
         let [mut a, mut b] = start(rig)?;
         connect(&mut a, &mut b, "t", "");
         cross(&mut a, &mut b, "t", 1, 10);
-        let document: Value = serde_json::from_str(&netqsip(&rig.folder, "status gateway1.xml --json").1)?;
-        let session = json!({"topic": "t", "peer": "tokyo", "direction": "send", "state": "established",
-                             "class": "gold", "dscp": 46, "reserved_bps": 512000, "reason": null, "measured": null});
-        let peer = json!({"name": "tokyo", "state": "up", "transport": "udp", "reason": null});
-        assert_eq!(document, json!({"site": "paris", "standby": false, "peers": [peer], "sessions": [session]}));
-        assert!(
-            netqsip(&rig.folder, "status gateway2.xml")
-                .1
-                .contains("t      from paris  established  -      46    512kbit")
-        );
+        rig.sites[0].wait_for_session("t", |session| session.reserved_bps == 512_000)?;
         Ok(())
     });
 }

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::{Bandwidth, Class, Conditions, Policy, Rule};
 use crate::pattern::Pattern;
 use crate::units::{Between, BitRate, Dscp, Flag, Name, Share, Time};
-use crate::xml::{Document, Element, Problem, Value, given, hint};
+use crate::xml::{Document, Element, Problem, Value, fits, given, hint};
 
 const MAX_RULES: usize = 4096;
 
@@ -58,7 +58,7 @@ struct RuleElement {
     #[serde(rename = "@max-deadline")]
     max_deadline: Option<Value<Time>>,
     #[serde(rename = "@class")]
-    class: String,
+    class: Value<Name>,
     #[serde(rename = "@bandwidth")]
     bandwidth: Option<Value<Bandwidth>>,
     #[serde(rename = "@burst-size")]
@@ -115,8 +115,16 @@ impl Policy {
         Policy::from_document(&Document::read(file)?)
     }
 
+    /// Checks each element by itself, in the file's order.
+    pub fn check_elements(document: &Document) -> Result<(), Problem> {
+        document.expect(
+            "policy",
+            &[("link", fits::<LinkElement>), ("class", fits::<ClassElement>), ("rule", fits::<RuleElement>)],
+        )
+    }
+
     pub fn from_document(document: &Document) -> Result<(Policy, Vec<Problem>), Problem> {
-        document.expect("policy", &["link", "class", "rule"])?;
+        Policy::check_elements(document)?;
         let link: LinkElement = document.one("link")?.attributes()?;
         let classes = read_classes(document, link.rate.0)?;
         let mut warnings = Vec::new();
@@ -181,9 +189,13 @@ fn read_classes(document: &Document, link: BitRate) -> Result<Vec<Class>, Proble
 
 fn read_rule(element: &Element, classes: &[Class]) -> Result<Rule, Problem> {
     let rule: RuleElement = element.attributes()?;
-    let Some(index) = classes.iter().position(|class| class.name.as_str() == rule.class) else {
+    let Some(index) = classes.iter().position(|class| class.name.as_str() == rule.class.0.as_str()) else {
         let names: Vec<_> = classes.iter().map(|class| class.name.as_str()).collect();
-        return Err(element.problem(format!("unknown class `{}`{}", rule.class, hint(&rule.class, &names))));
+        return Err(element.problem(format!(
+            "unknown class `{}`{}",
+            rule.class.0.to_string(),
+            hint(&rule.class.0.to_string(), &names)
+        )));
     };
     let class = &classes[index];
     let burst = given(rule.burst).map(|size| size.0);

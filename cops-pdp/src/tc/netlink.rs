@@ -46,6 +46,8 @@ pub struct Shaper {
     index: i32,
     installed: Option<Plan>,
     generation: usize,
+    /// The qdiscs as they last were.
+    seen: Vec<TcMessage>,
     /// Abstract sockets are per network namespace, and vanish with their process.
     _claim: UnixListener,
 }
@@ -64,6 +66,7 @@ impl Shaper {
             index: 0,
             installed: None,
             generation: 1,
+            seen: Vec::new(),
             _claim: claim.map_err(|_| Error::Taken(name()))?,
         };
         shaper.put_root(plan, replace_foreign).await?;
@@ -72,10 +75,20 @@ impl Shaper {
 
     /// Installs the classes again if they have gone, as they do with an interface that is made anew. True if they had.
     pub async fn restore(&mut self, plan: impl FnOnce() -> Plan, replace_foreign: bool) -> Result<bool, Error> {
-        if self.configured().await?.iter().any(is_ours) {
+        self.seen = self.configured().await?;
+        if self.seen.iter().any(is_ours) {
             return Ok(false);
         }
         self.put_root(plan(), replace_foreign).await.map(|()| true)
+    }
+
+    /// The bytes that a class had sent at the last [`Shaper::restore`], and the packets that it had dropped.
+    pub fn counts(&self, dscp: Dscp) -> (u64, u64) {
+        let queue = self.seen.iter().filter(|qdisc| qdisc.header.handle.major == minor_of(dscp));
+        let stats = queue
+            .flat_map(|qdisc| &qdisc.attributes)
+            .find_map(|one| if let TcAttribute::Stats(stats) = one { Some(stats) } else { None });
+        stats.map_or((0, 0), |stats| (stats.bytes, stats.drops.into()))
     }
 
     /// The interface's qdiscs. The kernel's default ones have no handle, and the ingress side is not touched.

@@ -1,7 +1,7 @@
 //! The paper's figures beside those just measured.
 
 use super::{Delays, Findings};
-use crate::admin::status::table;
+use crate::admin::text::table;
 use crate::lab::{Outcome, plot};
 
 struct Section {

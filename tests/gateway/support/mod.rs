@@ -96,3 +96,28 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 pub fn logs(place: &Place, text: &str) {
     eventually(&format!("{} to log {text:?}", place.name), || place.log().contains(text));
 }
+
+/// The exit code, standard output and standard error.
+pub fn netqsip(folder: &Path, line: &str) -> (i32, String, String) {
+    let output = std::process::Command::new(NETQSIP).args(line.split(' ')).current_dir(folder).output().unwrap();
+    (
+        output.status.code().unwrap(),
+        String::from_utf8(output.stdout).unwrap(),
+        String::from_utf8(output.stderr).unwrap(),
+    )
+}
+
+/// Waits until `netqsip why` at each of `places` finds one thing about `topic`: `cause`, in words that contain `text`.
+#[track_caller]
+pub fn explains(places: &[Place], topic: &str, cause: &str, text: &str) {
+    use netqsip::admin::{findings::Explanation, socket};
+    for place in places {
+        let mut last = Explanation::default();
+        let waited = netns_testbed::wait_for("", PATIENCE, || {
+            last = socket::ask(&place.file, &socket::Request::Why(topic.into())).ok()?;
+            matches!(&last.findings[..], [one] if one.verdict.cause == cause && one.verdict.text.contains(text))
+                .then_some(())
+        });
+        assert!(waited.is_ok(), "{} finds {last:?}, not {cause}: {text}", place.name);
+    }
+}
