@@ -36,14 +36,14 @@ lint: build $(APPS)/venv/installed
 	$(APPS)/venv/bin/ruff format --check tests
 	shellcheck .ci/run packaging/postinst packaging/prerm scripts/* tc-scripts/*.sh
 
-# Name parts with PARTS="speed lossy scale".
+# Name parts with PARTS="speed lossy filter scale".
 bench: build target/bench/probe
 	@scripts/install-packages libclang-dev
 	cargo build --release --locked --manifest-path benches/zenoh-bridge/Cargo.toml --target-dir target/zenoh
 	cargo bench --locked --bench compare -- $(PARTS)
 
 fuzz: build
-	scripts/fuzz $(SECONDS_EACH)
+	scripts/fuzz $(SECONDS_EACH) "$(TARGETS)"
 
 tc-scripts: build
 	$(foreach policy,$(POLICIES),target/release/cops-pdp script $(policy) > $(policy:policies/%-policy.xml=tc-scripts/%.sh);)

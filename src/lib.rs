@@ -5,6 +5,7 @@
 pub mod admin;
 pub mod cli;
 pub mod config;
+pub mod content;
 pub mod gateway;
 pub mod lab;
 pub mod lan;

@@ -1,6 +1,6 @@
 //! One LAN, zenoh's DDS bridge and NetQSIP, in turns within one run. `make bench` builds what it needs.
 //!
-//! Arguments: any of `speed`, `lossy` and `scale`; all by default.
+//! Arguments: any of `speed`, `lossy`, `filter` and `scale`; all by default.
 
 mod rivals;
 mod scale;
@@ -31,7 +31,8 @@ fn main() -> anyhow::Result<ExitCode> {
         return Ok(ExitCode::from(u8::from(!status.success())));
     }
     let named: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let parts: [(&str, fn() -> _); 3] = [("speed", rivals::speed), ("lossy", rivals::lossy), ("scale", scale::all)];
+    let parts: [(&str, fn() -> _); 4] =
+        [("speed", rivals::speed), ("lossy", rivals::lossy), ("filter", rivals::filter), ("scale", scale::all)];
     for (_, part) in parts.iter().filter(|(name, _)| named.is_empty() || named.iter().any(|one| one == name)) {
         println!("{}", part()?);
     }

@@ -23,6 +23,10 @@ const ROS_FORMS: &[(&str, &str)] = &[
 pub struct Pattern(String);
 
 impl Pattern {
+    pub fn any() -> Pattern {
+        Pattern("*".into())
+    }
+
     pub fn stars(&self) -> usize {
         self.0.matches('*').count()
     }

@@ -121,14 +121,18 @@ pub struct Identity {
     secret: [u8; 32],
 }
 
+fn key_from_seed(seed: &[u8]) -> io::Result<rcgen::KeyPair> {
+    // The form of RFC 8410 section 10.3. ring would add the public key, and OpenSSL 3.0 could not read that.
+    const HEAD: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
+    rcgen::KeyPair::try_from([HEAD, seed].concat()).map_err(io::Error::other)
+}
+
 impl Identity {
     /// Writes a new Ed25519 key as PKCS#8 PEM, with mode 600 and never over an existing file.
     pub fn generate(file: &Path) -> io::Result<Identity> {
-        // The form of RFC 8410 section 10.3. ring would add the public key, and OpenSSL 3.0 could not read that.
-        const HEAD: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
         let seed = ring::rand::generate::<[u8; 32]>(&ring::rand::SystemRandom::new())
             .map_err(|_| io::Error::other("no random numbers"))?;
-        let pem = rcgen::KeyPair::try_from([HEAD, &seed.expose()].concat()).map_err(io::Error::other)?.serialize_pem();
+        let pem = key_from_seed(&seed.expose())?.serialize_pem();
         let mut created = fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(file)?;
         created
             .write_all(pem.as_bytes())
@@ -142,8 +146,16 @@ impl Identity {
         io::Read::read_to_end(&mut io::Read::take(fs::File::open(file)?, 64 << 10), &mut pem)?;
         let key = rcgen::KeyPair::from_pem(&String::from_utf8_lossy(&pem))
             .map_err(|_| io::Error::other("it is not a PKCS#8 private key in PEM form"))?;
-        let certificate =
-            rcgen::CertificateParams::default().self_signed(&key).map_err(io::Error::other)?.der().clone();
+        Identity::of(&key)
+    }
+
+    /// An Ed25519 key that is in no file.
+    pub fn from_seed(seed: &[u8]) -> io::Result<Identity> {
+        Identity::of(&key_from_seed(seed)?)
+    }
+
+    fn of(key: &rcgen::KeyPair) -> io::Result<Identity> {
+        let certificate = rcgen::CertificateParams::default().self_signed(key).map_err(io::Error::other)?.der().clone();
         let fingerprint = Fingerprint::of(&certificate).map_err(io::Error::other)?;
         let der = key.serialize_der();
         let secret = sha256(&[b"netqsip derived secret", der.as_slice()].concat());

@@ -1,4 +1,4 @@
-//! Reads the project's XML files, which are a root and a flat list of elements, with errors that name file and line.
+//! Reads the project's XML files, with errors that name file and line.
 
 use std::fmt;
 use std::io::Read;
@@ -12,6 +12,7 @@ use xml::reader::{ErrorKind, ParserConfig, XmlEvent};
 use crate::logging::printable;
 
 pub const MAX_FILE_SIZE: u64 = 16 << 20;
+const MAX_DEPTH: usize = 64;
 const SCHEMA_INSTANCE: &str = "http://www.w3.org/2001/XMLSchema-instance";
 
 /// An error or a warning about a file.
@@ -35,6 +36,9 @@ pub struct Element {
     pub line: u64,
     file: std::sync::Arc<Path>,
     attributes: Vec<(String, String)>,
+    pub children: Vec<Element>,
+    /// Without the space around it.
+    pub text: String,
 }
 
 pub struct Document {
@@ -46,7 +50,11 @@ pub struct Document {
 pub type Kind = (&'static str, fn(&Element) -> Result<(), Problem>);
 
 pub fn fits<T: DeserializeOwned>(element: &Element) -> Result<(), Problem> {
-    element.attributes::<T>().map(drop)
+    element.attributes::<T>()?;
+    let nested = |child: &Element| {
+        child.problem(format!("<{}> cannot be inside <{}>; is a `/>` missing?", child.name, element.name))
+    };
+    element.children.first().map(nested).map_or(Ok(()), Err)
 }
 
 /// An attribute's value, read with `FromStr`.
@@ -64,17 +72,30 @@ pub fn given<T>(value: Option<Value<T>>) -> Option<T> {
     value.map(|value| value.0)
 }
 
+fn read_bytes(file: &Path) -> Result<Vec<u8>, Problem> {
+    let problem = |cause| Problem { file: file.to_owned(), line: None, cause };
+    let mut bytes = Vec::new();
+    std::fs::File::open(file)
+        .and_then(|opened| opened.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
+        .map_err(|error| problem(format!("cannot read it: {error}")))?;
+    let fits = bytes.len() as u64 <= MAX_FILE_SIZE;
+    fits.then_some(bytes).ok_or_else(|| problem(format!("it is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20)))
+}
+
+/// A file whose names are ASCII, so that what is not UTF-8 or UTF-16 can only be in a comment.
+pub fn read_text(file: &Path) -> Result<String, Problem> {
+    let bytes = read_bytes(file)?;
+    Ok(decode(&bytes).unwrap_or_else(|_| String::from_utf8_lossy(&bytes).into_owned()))
+}
+
 impl Document {
     pub fn read(file: &Path) -> Result<Document, Problem> {
-        let problem = |cause| Problem { file: file.to_owned(), line: None, cause };
-        let mut bytes = Vec::new();
-        std::fs::File::open(file)
-            .and_then(|opened| opened.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
-            .map_err(|error| problem(format!("cannot read it: {error}")))?;
-        if bytes.len() as u64 > MAX_FILE_SIZE {
-            return Err(problem(format!("it is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20)));
-        }
-        Document::parse(file, &bytes)
+        Document::parse(file, &read_bytes(file)?)
+    }
+
+    /// The root, with its children.
+    pub fn whole(&self) -> Element {
+        Element { children: self.children.clone(), ..self.root.clone() }
     }
 
     pub fn parse(file: &Path, bytes: &[u8]) -> Result<Document, Problem> {
@@ -90,36 +111,48 @@ impl Document {
             .override_encoding(Some(xml::Encoding::Utf8))
             .ignore_invalid_encoding_declarations(true)
             .create_reader(&text.as_bytes()[start..]);
-        let (mut elements, mut depth) = (Vec::<Element>::new(), 0);
+        let (mut open, shared) = (Vec::<Element>::new(), std::sync::Arc::<Path>::from(file));
+        let mut root = None;
         loop {
-            let event = reader.next().map_err(|error| {
-                let cause = match error.kind() {
-                    ErrorKind::Syntax(cause) => format!("not well-formed XML: {cause}"),
-                    _ => "not well-formed XML: the file ends too early".into(),
-                };
-                problem(skipped + error.position().row + 1, cause)
+            let event = reader.next().map_err(|error| match (error.kind(), open.get(1..).and_then(<[_]>::last)) {
+                (ErrorKind::Syntax(cause), Some(unclosed)) if cause.contains(&format!(": {} != ", open[0].name)) => {
+                    unclosed.problem(format!("<{}> is not closed; is a `/>` missing?", unclosed.name))
+                }
+                (ErrorKind::Syntax(cause), _) => {
+                    problem(skipped + error.position().row + 1, format!("not well-formed XML: {cause}"))
+                }
+                _ => problem(skipped + error.position().row + 1, "not well-formed XML: the file ends too early".into()),
             })?;
             let line = skipped + reader.position().row + 1;
             match event {
-                XmlEvent::StartElement { name, .. } if depth == 2 => {
-                    let parent = elements.last().map_or("", |parent| &parent.name);
-                    let name = name.local_name;
-                    return Err(problem(line, format!("<{name}> cannot be inside <{parent}>; is a `/>` missing?")));
+                XmlEvent::StartElement { .. } if open.len() == MAX_DEPTH => {
+                    return Err(problem(line, format!("elements nest over {MAX_DEPTH} deep; is a `/>` missing?")));
                 }
                 XmlEvent::StartElement { name, attributes, .. } => {
-                    depth += 1;
                     let attributes =
                         attributes.into_iter().filter(|one| one.name.namespace_ref() != Some(SCHEMA_INSTANCE));
                     let attributes = attributes.map(|one| (one.name.local_name, one.value.trim().to_owned())).collect();
-                    elements.push(Element { name: name.local_name, line, file: file.into(), attributes });
+                    let (children, text) = Default::default();
+                    open.push(Element {
+                        name: name.local_name,
+                        line,
+                        file: shared.clone(),
+                        attributes,
+                        children,
+                        text,
+                    });
                 }
-                XmlEvent::EndElement { .. } => depth -= 1,
-                XmlEvent::Characters(text) if !text.trim().is_empty() => {
-                    let text: String = text.chars().take(40).collect();
-                    return Err(problem(line, format!("stray text \"{text}\": settings go in attributes")));
+                XmlEvent::EndElement { .. } => match (open.pop(), open.last_mut()) {
+                    (closed, Some(parent)) => parent.children.extend(closed),
+                    (closed, None) => root = closed,
+                },
+                XmlEvent::Characters(text) => open.last_mut().into_iter().for_each(|element| {
+                    element.text = format!("{} {text}", element.text).trim().to_owned();
+                }),
+                XmlEvent::EndDocument => {
+                    let mut root: Element = root.ok_or_else(|| problem(line, "the file is empty".into()))?;
+                    return Ok(Document { children: std::mem::take(&mut root.children), root });
                 }
-                XmlEvent::EndDocument if elements.is_empty() => return Err(problem(line, "the file is empty".into())),
-                XmlEvent::EndDocument => return Ok(Document { root: elements.remove(0), children: elements }),
                 _ => {}
             }
         }
@@ -142,13 +175,7 @@ impl Document {
                 .root
                 .problem(format!("version \"{version}\" is not supported: this release reads version 1")));
         }
-        self.children.iter().try_for_each(|child| match known.iter().find(|(name, _)| *name == child.name) {
-            Some((_, fits)) => fits(child),
-            None => {
-                let names: Vec<&str> = known.iter().map(|(name, _)| *name).collect();
-                Err(child.problem(format!("unknown element <{}>{}", child.name, hint(&child.name, &names))))
-            }
-        })
+        all_fit(&self.children, known)
     }
 
     pub fn all<'a>(&'a self, name: &'a str) -> impl Iterator<Item = &'a Element> {
@@ -180,8 +207,25 @@ impl Element {
         self.file.parent().unwrap_or(Path::new("")).join(path)
     }
 
+    pub fn attribute(&self, name: &str) -> Option<&str> {
+        self.attributes.iter().find(|(own, _)| own == name).map(|(_, value)| value.as_str())
+    }
+
+    pub fn required(&self, name: &str) -> Result<&str, Problem> {
+        self.attribute(name).ok_or_else(|| self.problem(format!("<{}> needs the attribute `{name}`", self.name)))
+    }
+
+    pub fn attribute_names(&self) -> impl Iterator<Item = &str> {
+        self.attributes.iter().map(|(name, _)| name.as_str())
+    }
+
     /// Each element is deserialised alone, because serde's errors carry no position.
     pub fn attributes<T: DeserializeOwned>(&self) -> Result<T, Problem> {
+        if !self.text.is_empty() {
+            return Err(
+                self.problem(format!("stray text \"{:.40}\" in <{}>: settings go in attributes", self.text, self.name))
+            );
+        }
         let attributes: String =
             self.attributes.iter().map(|(name, value)| format!(" {name}=\"{}\"", escape(value))).collect();
         serde_xml_rs::from_str(&format!("<element{attributes}/>")).map_err(|error| match error {
@@ -217,6 +261,17 @@ fn mend(value: &str) -> String {
         }
         _ => String::new(),
     }
+}
+
+/// Checks that each element is of one of the `known` kinds.
+pub fn all_fit(elements: &[Element], known: &[Kind]) -> Result<(), Problem> {
+    elements.iter().try_for_each(|child| match known.iter().find(|(name, _)| *name == child.name) {
+        Some((_, fits)) => fits(child),
+        None => {
+            let names: Vec<&str> = known.iter().map(|(name, _)| *name).collect();
+            Err(child.problem(format!("unknown element <{}>{}", child.name, hint(&child.name, &names))))
+        }
+    })
 }
 
 /// Text as it must stand between the quotes of an attribute.

@@ -12,7 +12,10 @@ static const char *origin_of(const dds_qos_t *qos) {
   return ddsi_xqos_find_prop(qos, NQ_ORIGIN_PROPERTY, &origin) ? origin : NULL;
 }
 
-bool nq_both_mirrors(const dds_qos_t *one, const dds_qos_t *other) { return origin_of(one) && origin_of(other); }
+/* A mirror whose origin starts with a plus is in a routed domain, where it stands for an application to all. */
+static bool is_closed(const dds_qos_t *qos) { return origin_of(qos) && *origin_of(qos) != '+'; }
+
+bool nq_both_mirrors(const dds_qos_t *one, const dds_qos_t *other) { return is_closed(one) && is_closed(other); }
 
 /* NULL for anything but another process's application endpoint. */
 static const struct ddsi_proxy_endpoint_common *as_proxy(const struct ddsi_entity_common *entity) {

@@ -26,7 +26,7 @@ pub struct Endpoint {
     pub keyed: bool,
     pub qos: Qos,
     pub definition: Option<Arc<Definition>>,
-    /// Marks a gateway's endpoint. Two endpoints with an origin never match.
+    /// Marks a gateway's endpoint. Two endpoints with an origin never match, unless one starts with `+`.
     pub origin: Option<String>,
 }
 

@@ -19,6 +19,7 @@ pub mod cause {
     pub const PEER_DOWN: &str = "peer-down";
     pub const NO_PEERS: &str = "no-peers";
     pub const ADMISSION: &str = "admission";
+    pub const CONTENT: &str = "content";
     pub const NEGOTIATING: &str = "negotiating";
     pub const STANDBY: &str = "standby";
 }

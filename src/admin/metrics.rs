@@ -32,7 +32,10 @@ const SESSIONS: &[Metric<Session>] = &[
     ("session_dscp", "The DSCP of its samples.", |one| Some(one.dscp.into())),
     ("session_reserved_bytes_per_second", "Its reservation.", |one| Some(bytes(one.reserved_bps))),
     ("session_samples_total", "Samples that crossed.", |one| Some(one.counts().0 as f64)),
-    ("session_dropped_samples_total", "Samples that were displaced or lost.", |one| Some(one.counts().1 as f64)),
+    ("session_dropped_samples_total", "Samples that were displaced, lost or failed.", |one| {
+        Some(one.counts().1 as f64)
+    }),
+    ("session_filtered_samples_total", "Samples that a filter kept back.", |one| Some(one.sent?.filtered as f64)),
     ("session_bytes_total", "Payload that crossed.", |one| {
         one.sent.map(|sent| sent.bytes).or(one.measured.map(|figures| figures.bytes)).map(|bytes| bytes as f64)
     }),

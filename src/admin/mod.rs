@@ -31,9 +31,13 @@ impl Desk {
         (Desk(desk), questions)
     }
 
-    async fn ask<T>(&self, question: impl FnOnce(oneshot::Sender<T>) -> Question) -> Option<T> {
+    pub async fn put(&self, question: Question) -> Option<()> {
+        self.0.send(question).await.ok()
+    }
+
+    pub async fn ask<T>(&self, question: impl FnOnce(oneshot::Sender<T>) -> Question) -> Option<T> {
         let (reply, answer) = oneshot::channel();
-        self.0.send(question(reply)).await.ok()?;
+        self.put(question(reply)).await?;
         answer.await.ok()
     }
 }

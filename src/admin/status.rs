@@ -40,7 +40,7 @@ pub struct Topic {
     pub far_readers: u32,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Session {
     pub topic: String,
     pub peer: String,
@@ -55,6 +55,8 @@ pub struct Session {
     pub samples_per_second: f64,
     /// Only at the sending site.
     pub sent: Option<Sent>,
+    /// Why the last of the samples that failed did.
+    pub last_failure: Option<String>,
     /// Only the receiving site measures.
     pub measured: Option<Figures>,
     /// The latency in microseconds, or at the sender the rate, in each of the last seconds that had a sample.
@@ -76,6 +78,12 @@ pub struct Class {
 }
 
 impl Status {
+    pub fn absorb(&mut self, other: Status) {
+        self.peers.extend(other.peers);
+        self.sessions.extend(other.sessions);
+        self.topics.extend(other.topics);
+    }
+
     pub fn standing_by(site: &Site, standby: bool) -> Status {
         let peers =
             site.peers.keys().map(|name| Peer { name: name.to_string(), state: "down".into(), ..Peer::default() });
@@ -90,7 +98,7 @@ impl Session {
 
     /// The samples that crossed, and those that did not.
     pub fn counts(&self) -> (u64, u64) {
-        let sent = self.sent.map(|sent| (sent.samples, sent.dropped));
+        let sent = self.sent.map(|sent| (sent.samples, sent.dropped + sent.failed));
         sent.or(self.measured.map(|figures| (figures.samples, figures.lost))).unwrap_or_default()
     }
 

@@ -69,7 +69,7 @@ impl fmt::Display for Status {
                 format!("{} Hz", three_digits(session.samples_per_second)),
                 time(session.latency_us()),
                 session.counts().1.to_string(),
-                session.reason.clone().unwrap_or_default(),
+                session.reason.clone().or(session.last_failure.clone()).unwrap_or_default(),
             ]
         });
         let classes = self.classes.iter().map(|class| {

@@ -22,6 +22,8 @@ enum Scenario {
     Soak,
     /// The experiments of the NetQSIP paper
     Paper,
+    /// Traffic between two sites as subscribers grow, without gateways and with them
+    Fanout,
 }
 
 #[derive(clap::Args)]
@@ -64,6 +66,7 @@ pub fn lab(options: Options) -> anyhow::Result<bool> {
         Scenario::Chaos => lab::chaos::run(&setup),
         Scenario::Soak => lab::soak::run(&setup, &options.only),
         Scenario::Paper => lab::paper::run(&setup),
+        Scenario::Fanout => lab::fanout::run(&setup),
     };
     if let Some((capture, file)) = setup.capture.zip(pcap) {
         capture.write(BufWriter::new(file)).context("cannot write the capture")?;

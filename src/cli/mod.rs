@@ -27,7 +27,7 @@ pub enum Command {
         #[arg(value_name = "SITE.xml")]
         site: PathBuf,
     },
-    /// Validate a site file or a policy
+    /// Validate a site file, a policy or a file of domain routes
     Check {
         /// The file
         #[arg(value_name = "FILE.xml")]

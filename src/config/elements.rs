@@ -10,7 +10,10 @@ use cops_pdp::xml::Value;
 use serde::Deserialize;
 
 use super::DEFAULT_PORT;
-use super::values::{Depth, Listen, Namespace, Period, UpToTwo, WithPort};
+use super::values::{
+    Compression, Depth, Hosts, Lasting, Listen, Namespace, OnMatch, Period, Reliability, UpToTwo, WithPort,
+};
+use crate::content::Filter;
 use crate::signalling::Hop;
 
 #[derive(Deserialize)]
@@ -77,6 +80,12 @@ pub struct Import {
     pub _becomes: Option<Value<Pattern>>,
     #[serde(rename = "@peer")]
     pub _peer: Option<Value<Pattern>>,
+    #[serde(rename = "@filter")]
+    pub _filter: Option<Value<Filter>>,
+    #[serde(rename = "@type")]
+    pub _type_name: Option<String>,
+    #[serde(rename = "@create")]
+    pub _create: Option<Value<OnMatch>>,
 }
 
 #[derive(Deserialize)]
@@ -92,6 +101,28 @@ pub struct Export {
     pub history: Option<Value<Depth>>,
     #[serde(rename = "@max-rate")]
     pub max_rate: Option<Value<Period>>,
+    #[serde(rename = "@filter")]
+    pub filter: Option<Value<Filter>>,
+    #[serde(rename = "@type")]
+    pub type_name: Option<String>,
+    #[serde(rename = "@create")]
+    pub create: Option<Value<OnMatch>>,
+    #[serde(rename = "@compress")]
+    pub compress: Option<Value<Compression>>,
+    #[serde(rename = "@reliability")]
+    pub reliability: Option<Value<Reliability>>,
+    #[serde(rename = "@durability")]
+    pub durability: Option<Value<Lasting>>,
+    #[serde(rename = "@deadline")]
+    pub deadline: Option<Value<Time>>,
+    #[serde(rename = "@latency-budget")]
+    pub latency_budget: Option<Value<Time>>,
+    #[serde(rename = "@lifespan")]
+    pub lifespan: Option<Value<Time>>,
+    #[serde(rename = "@transport-priority")]
+    pub transport_priority: Option<Value<Between<0, 63>>>,
+    #[serde(rename = "@partition")]
+    pub partition: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -134,4 +165,26 @@ pub struct Admin {
     pub listen: Value<Listen>,
     #[serde(rename = "@token-file")]
     pub token_file: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Types {
+    #[serde(rename = "@file")]
+    pub file: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Domain {
+    #[serde(rename = "@name")]
+    pub name: Value<Name>,
+    #[serde(rename = "@id")]
+    pub id: Value<Between<0, 232>>,
+    #[serde(rename = "@interface")]
+    pub interface: Option<String>,
+    #[serde(rename = "@unicast")]
+    pub unicast: Option<Value<Hosts>>,
+    #[serde(rename = "@create")]
+    pub create: Option<Value<OnMatch>>,
 }

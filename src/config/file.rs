@@ -8,10 +8,11 @@ use cops_pdp::pattern::Pattern;
 use cops_pdp::policy::Policy;
 use cops_pdp::tls::{Authority, Identity};
 use cops_pdp::units::Flag;
-use cops_pdp::xml::{Document, Element, Kind, Problem, fits, given, hint};
+use cops_pdp::xml::{Document, Element, Kind, Problem, all_fit, fits, given, hint};
 use serde::de::DeserializeOwned;
 
-use super::{Admin, DEFAULT_PORT, Lan, MAX_PEERS, Peer, PolicySource, Site, Wan, elements};
+use super::{Admin, DEFAULT_PORT, Lan, MAX_PEERS, Peer, PolicySource, Site, Wan, elements, terms};
+use crate::content::Library;
 use crate::model::{SiteName, Treatment};
 use crate::routing::{Rule, Rules};
 use crate::signalling::{Hop, Settings};
@@ -22,14 +23,16 @@ const ELEMENTS: &[Kind] = &[
     ("wan", fits::<elements::Wan>),
     ("peer", fits::<elements::Peer>),
     ("fleet", fits::<elements::Fleet>),
-    ("export", fits::<elements::Export>),
+    ("export", |export| export.attributes::<elements::Export>().and_then(|_| all_fit(&export.children, terms::STEPS))),
+    ("types", fits::<elements::Types>),
+    ("domain", fits::<elements::Domain>),
     ("import", fits::<elements::Import>),
     ("ros", fits::<elements::Ros>),
     ("policy", fits::<elements::Policy>),
     ("sip", fits::<elements::Sip>),
     ("admin", fits::<elements::Admin>),
 ];
-const DEFAULT_GRACE: Duration = Duration::from_secs(60);
+pub const DEFAULT_GRACE: Duration = Duration::from_secs(60);
 const MAX_RULES: usize = 4096;
 
 type Peers = BTreeMap<SiteName, Peer>;
@@ -53,9 +56,16 @@ impl Site {
         let (lan, wan): (elements::Lan, elements::Wan) = (or_default(document, "lan")?, or_default(document, "wan")?);
         let peers = read_peers(document, &site.name.0)?;
         let ros = document.optional("ros")?.map(Element::attributes::<elements::Ros>).transpose()?;
+        let mut types = Library::default();
+        for element in document.all("types") {
+            let loaded = types.load(&element.resolve(&element.attributes::<elements::Types>()?.file));
+            loaded.map_err(
+                |problem| if problem.line.is_some() { problem } else { element.problem(problem.to_string()) },
+            )?;
+        }
         let rules = Rules {
-            exports: read_rules(document, "export", &peers, &mut warnings)?,
-            imports: read_rules(document, "import", &peers, &mut warnings)?,
+            exports: read_rules(document, "export", &peers, &types, &mut warnings)?,
+            imports: read_rules(document, "import", &peers, &types, &mut warnings)?,
             namespace: ros.map(|ros| ros.namespace.0.0),
         };
         let sip = read_sip(document, &site.name.0, &peers)?;
@@ -70,7 +80,7 @@ impl Site {
             Some(path) => load(element, path, |file| identity.certified(file))?,
             None => identity,
         };
-        if document.children.iter().all(|child| !["peer", "fleet"].contains(&child.name.as_str())) {
+        if document.children.iter().all(|child| !["peer", "fleet", "domain"].contains(&child.name.as_str())) {
             warnings.push(document.root.problem("there is no <peer>, so nothing will cross"));
         } else if rules.exports.is_empty() && rules.imports.is_empty() {
             warnings.push(document.root.problem("there is no <export> or <import>, so nothing will cross"));
@@ -89,10 +99,17 @@ impl Site {
         let site = Site {
             fleet: document.optional("fleet")?.map(read_fleet).transpose()?,
             file: file.to_owned(),
+            types: types.into(),
+            calls: None,
             admin: document.optional("admin")?.map(read_admin).transpose()?,
             name: site.name.0,
             transit: given(site.transit) == Some(Flag(true)),
-            lan: Lan { domain: given(lan.domain).map_or(0, |domain| domain.0), interface: lan.interface },
+            lan: Lan {
+                domain: given(lan.domain).map_or(0, |domain| domain.0),
+                interface: lan.interface,
+                unicast: None,
+                routed: None,
+            },
             wan: Wan { interface: wan.interface, port: given(wan.port).map_or(DEFAULT_PORT, |port| port.0 as u16) },
             grace: given(wan.grace).map_or(DEFAULT_GRACE, |time| time.0),
             identity,
@@ -166,7 +183,13 @@ fn read_peers(document: &Document, site: &SiteName) -> Result<Peers, Problem> {
             return Err(element.problem(format!("more peers than the limit of {MAX_PEERS}")));
         }
         let addresses = given(address).into_iter().flat_map(|list| list.0).map(|address| address.0).collect();
-        peers.insert(name, Peer { addresses, fingerprints });
+        peers.insert(name, Peer { addresses, fingerprints, is_domain: false });
+    }
+    for element in document.all("domain") {
+        let name = element.attributes::<elements::Domain>()?.name.0;
+        if name == *site || peers.insert(name.clone(), Peer { is_domain: true, ..Peer::default() }).is_some() {
+            return Err(element.problem(format!("`{name}` is already the name of this site, a peer or a domain")));
+        }
     }
     Ok(peers)
 }
@@ -175,12 +198,14 @@ fn read_rules(
     document: &Document,
     kind: &str,
     peers: &Peers,
+    types: &Library,
     warnings: &mut Vec<Problem>,
 ) -> Result<Vec<Rule>, Problem> {
     let mut rules: Vec<(u64, Rule)> = Vec::new();
     for element in document.all(kind) {
         // An import has some of the attributes of an export.
         let read: elements::Export = element.attributes()?;
+        let terms = terms::read(element, &read, types)?;
         let treatment = Treatment {
             history: given(read.history).map(|depth| depth.0),
             period: given(read.max_rate).map(|period| period.0),
@@ -210,7 +235,7 @@ fn read_rules(
                 element.problem(format!("this rule can never match: the one on line {line} takes all that it would")),
             );
         }
-        rules.push((element.line, rule.on_line(element.line)));
+        rules.push((element.line, rule.with(element.line, terms)));
     }
     Ok(rules.into_iter().map(|(_, rule)| rule).collect())
 }
@@ -241,6 +266,9 @@ fn read_sip(document: &Document, site: &SiteName, peers: &Peers) -> Result<Setti
         usable(&hop, element)?;
         routes.insert(peer.name.0, hop);
     }
+    routes.extend(
+        peers.iter().filter(|(_, peer)| peer.is_domain).map(|(name, _)| (name.clone(), Hop::Peer(name.clone()))),
+    );
     let domain = given(sip.domain).map_or("netqsip.invalid".to_owned(), |name| name.to_string());
     let registrar = given(sip.registrar) == Some(Flag(true));
     Ok(Settings { site: site.clone(), domain, plain, proxy, password: sip.password, registrar, routes })

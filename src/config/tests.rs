@@ -56,7 +56,7 @@ fn each_mistake_is_refused_with_its_line_and_cause() {
         ("<peer name='a' fingerprint='KEY' sip='udp:127.0.0.1'/>", 2, "SIP in the clear must be switched on"),
         ("<export topic='a/*' as='b'/>", 2, "one `*` each, or none"),
         ("<import topic='a' max-rate='5Hz'/>", 2, "<import> has no attribute `max-rate`"),
-        ("<export topic='a'>\n<import topic='a'/>", 3, "is a `/>` missing?"),
+        ("<export topic='a'>\n<import topic='a'/>", 2, "is a `/>` missing?"),
         ("<policy file='p'/>", 2, "a policy needs <wan interface"),
         ("<wan interface='w'/>\n<policy file='p'/>", 3, "cannot read it"),
         ("<admin listen='0.0.0.0:7480'/>", 2, "beyond loopback needs a `token-file`"),

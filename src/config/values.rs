@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use cops_pdp::units::scaled;
 
-use crate::model::History;
+use crate::model::{Durability, History};
 use crate::signalling::Hop;
 
 /// A host name or an IP address, and a port.
@@ -141,14 +141,76 @@ impl FromStr for Namespace {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Namespace, Self::Err> {
-        let is_token = |token: &str| {
-            token.starts_with(|c: char| !c.is_ascii_digit())
-                && token.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'_')
-        };
         let path = text.strip_prefix('/').unwrap_or(text);
         path.split('/')
             .all(is_token)
             .then(|| Namespace(format!("/{path}")))
             .ok_or("is not a ROS namespace such as /robot1")
     }
+}
+
+/// A value that is one of two words.
+macro_rules! either {
+    ($name:ident($kind:ty): $first:literal => $this:expr, $second:literal => $that:expr) => {
+        pub struct $name(pub $kind);
+
+        impl FromStr for $name {
+            type Err = &'static str;
+
+            fn from_str(text: &str) -> Result<$name, Self::Err> {
+                match text {
+                    $first => Ok($name($this)),
+                    $second => Ok($name($that)),
+                    _ => Err(concat!("is neither `", $first, "` nor `", $second, "`")),
+                }
+            }
+        }
+    };
+}
+
+either!(Reliability(bool): "reliable" => true, "best-effort" => false);
+either!(Lasting(Durability): "volatile" => Durability::Volatile, "transient-local" => Durability::TransientLocal);
+either!(Compression(bool): "zstd" => true, "none" => false);
+either!(OnMatch(bool): "at-once" => false, "on-match" => true);
+
+/// Hosts, each with or without a port, separated by space.
+pub struct Hosts(pub Vec<Address>);
+
+impl FromStr for Hosts {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Hosts, Self::Err> {
+        text.split_whitespace()
+            .map(|host| host.parse::<WithPort<0>>().map(|address| address.0))
+            .collect::<Result<_, _>>()
+            .map(Hosts)
+    }
+}
+
+pub struct Identifier(pub String);
+
+impl FromStr for Identifier {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Identifier, Self::Err> {
+        is_token(text).then(|| Identifier(text.into())).ok_or("is not a member's name")
+    }
+}
+
+pub struct Number(pub f64);
+
+impl FromStr for Number {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Number, Self::Err> {
+        text.parse()
+            .ok()
+            .filter(|number: &f64| number.is_finite())
+            .map(Number)
+            .ok_or("is not a number such as 1.8 or -4e-3")
+    }
+}
+
+fn is_token(token: &str) -> bool {
+    token.starts_with(|c: char| !c.is_ascii_digit()) && token.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'_')
 }

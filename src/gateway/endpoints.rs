@@ -4,26 +4,31 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use cops_pdp::logging::printable;
+use tracing::warn;
+
 use super::Gateway;
 use crate::lan::{Local, News, Wanted};
 use crate::lock;
-use crate::model::{Crossing, Guid, History, Listing, SiteName};
+use crate::model::{Crossing, Guid, Listing, SiteName};
 use crate::signalling::Gate;
 use crate::wan::control::Change;
 use crate::wan::{Inlet, Notice, Relay, Source, Subscriber};
 
 /// The most hubs that a listing passes.
 const MAX_HUBS: usize = 8;
+/// The most routed domains in which an endpoint passes from one gateway to another.
+const MAX_CHAIN: u8 = 4;
 /// How long the last samples of a writer that has ended wait for a session, and how many such writers may wait.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(60);
 const MAX_DRAINING: usize = 16_384;
 
 /// The best way to a far endpoint.
-struct Route {
-    peer: SiteName,
-    listing: Arc<Listing>,
+pub struct Route {
+    pub peer: SiteName,
+    pub listing: Arc<Listing>,
     /// Its topic's names here. A writer has one.
-    names: BTreeSet<String>,
+    pub names: BTreeSet<String>,
     is_down: bool,
 }
 
@@ -60,7 +65,19 @@ impl Gateway {
             };
             is_owed |= owed && listing.is_some();
             let Some(peer) = self.peers.get_mut(&name) else { continue };
+            let old_fault = peer.ours.get(guid).and_then(|old| old.fault.clone());
+            if let Some(Listing { fault: Some(fault), local_name, .. }) =
+                listing.as_deref().filter(|new| new.fault != old_fault)
+            {
+                warn!("{local_name:?} does not go to {name}: {}", printable(fault));
+            }
             let mut topics = peer.ours.put(guid, listing.clone());
+            if topics.is_some() && self.site.rules.depend_on_matches() {
+                let opposite = topics.iter().flatten().flat_map(|topic| {
+                    if guid.is_writer() { peer.theirs.readers(topic) } else { peer.theirs.writers(topic) }
+                });
+                self.lan.changed.extend(opposite.map(|listing| listing.guid));
+            }
             if topics.is_some() && !silently {
                 peer.send(listing.clone().map_or(Change::Withdraw(guid), Change::List));
             }
@@ -81,14 +98,20 @@ impl Gateway {
     }
 
     /// A way that works comes first, then the one with the fewest hops.
-    fn route(&self, guid: Guid) -> Option<Route> {
-        let routes =
-            self.peers.iter().filter(|_| !self.closing && !self.lan.is_here(guid)).filter_map(|(name, peer)| {
+    pub(super) fn route(&self, guid: Guid) -> Option<Route> {
+        let routes = self
+            .peers
+            .iter()
+            .filter(|(name, _)| !self.closing && (!self.lan.is_here(guid) || self.is_domain(name)))
+            .filter_map(|(name, peer)| {
                 let listing = peer
                     .theirs
                     .get(guid)
                     .filter(|listing| !listing.via.iter().any(|site| site == self.site.name.as_str()))?;
-                let names = self.names_here(listing, name);
+                // An application's endpoint never comes back to its own topic.
+                let (root, chain) = listing.root.unwrap_or((guid, 0));
+                let mut names = self.names_here(listing, name);
+                names.retain(|topic| chain <= MAX_CHAIN && !self.lan.has(root, topic));
                 (!names.is_empty()).then(|| Route {
                     peer: name.clone(),
                     listing: listing.clone(),
@@ -109,6 +132,10 @@ impl Gateway {
         }
     }
 
+    fn is_domain(&self, peer: &SiteName) -> bool {
+        self.site.peers.get(peer).is_some_and(|peer| peer.is_domain)
+    }
+
     fn subscriber(&self, route: &Route, name: &str) -> Option<Subscriber> {
         let (Listing { guid, qos, .. }, peer) = (&*route.listing, route.peer.clone());
         let (_, treatment) = self.site.rules.export(name, &peer).filter(|_| !guid.is_writer())?;
@@ -118,13 +145,15 @@ impl Gateway {
     fn mirrors_for(&self, route: &Route) -> Vec<Wanted> {
         let guid = route.listing.guid;
         let renewals = self.owners.get(&guid).map_or(0, |owner| owner.1);
-        let wanted = |name: &String| Wanted {
-            topic: name.clone(),
-            listing: route.listing.clone(),
-            subscriber: self.subscriber(route, name),
-            renewals,
+        let wanted = |name: &String| {
+            Some(Wanted {
+                topic: name.clone(),
+                listing: self.facing(route, name)?,
+                subscriber: self.subscriber(route, name),
+                renewals,
+            })
         };
-        route.names.iter().filter(|name| !self.lan.yields(guid, name)).map(wanted).collect()
+        route.names.iter().filter(|name| !self.lan.yields(guid, name)).filter_map(wanted).collect()
     }
 
     fn settle_relay(&mut self, guid: Guid, route: Option<&Route>) {
@@ -190,8 +219,14 @@ impl Gateway {
 
     /// A far endpoint as a hub passes it on.
     fn relayed(&self, route: &Route) -> Option<(BTreeSet<String>, Listing)> {
+        (self.site.transit && route.listing.via.len() < MAX_HUBS).then_some(())?;
+        let facing = if route.listing.guid.is_writer() {
+            route.listing.clone()
+        } else {
+            self.facing(route, route.names.first()?)?
+        };
         let mut listing =
-            Listing::clone(Some(&route.listing).filter(|listing| self.site.transit && listing.via.len() < MAX_HUBS)?);
+            Listing { filters: vec![(String::new(), self.filters_upstream(route))], ..Listing::clone(&facing) };
         listing.via.push(route.peer.to_string());
         // A hub that has restarted needs every reader started again.
         listing.spell =
@@ -203,23 +238,20 @@ impl Gateway {
     fn name_for(&self, peer: &SiteName, names: &BTreeSet<String>, listing: &Listing) -> Option<Listing> {
         let rules = &self.site.rules;
         let local_name = names.first().filter(|_| !listing.via.iter().any(|site| site == peer.as_str()))?.clone();
-        let (topics, history) = if listing.guid.is_writer() {
-            let (topic, treatment) = rules.export(&local_name, peer)?;
-            (vec![topic], treatment.period.map(|_| History::KeepLast(1)).or(treatment.history))
+        let listing = if listing.guid.is_writer() {
+            let exported = self.exported(peer, &local_name, listing)?;
+            Listing { filters: Vec::new(), fault: exported.fault.or(listing.fault.clone()), ..exported }
         } else {
-            (Vec::from_iter(names.iter().flat_map(|name| rules.imported_as(name, peer)).collect::<BTreeSet<_>>()), None)
+            let topics: BTreeSet<String> = names.iter().flat_map(|name| rules.imported_as(name, peer)).collect();
+            let filters = topics.iter().filter_map(|topic| {
+                let own = rules.importing(topic, peer)?.1.terms.plan.filter.iter().map(|filter| filter.text.clone());
+                let all: Vec<String> = own.chain(listing.filters_on("").iter().cloned()).collect();
+                (!all.is_empty()).then(|| (topic.clone(), all))
+            });
+            Listing { filters: filters.collect(), topics: Vec::from_iter(topics), ..listing.clone() }
         };
-        if topics.is_empty() {
-            return None;
-        }
-        let mut listing = Listing {
-            topics,
-            local_name,
-            node: listing.node.as_ref().map(|node| rules.node_on_wan(node)),
-            ..listing.clone()
-        };
-        listing.qos.history = history.unwrap_or(listing.qos.history);
-        Some(listing)
+        let node = listing.node.as_ref().map(|node| rules.node_on_wan(node));
+        Some(Listing { local_name, node, ..listing }).filter(|listing| !listing.topics.is_empty())
     }
 
     pub(super) fn tick_endpoints(&mut self, now: Instant) {

@@ -1,9 +1,11 @@
 //! The control path: one loop that takes an event, notes which endpoints and topics it touches, and settles those.
 
+mod content;
 mod endpoints;
 mod inquiries;
 mod peers;
 mod policy;
+mod process;
 mod report;
 mod run;
 mod status;
@@ -17,8 +19,9 @@ use std::time::{Duration, Instant};
 use cops_pdp::pep;
 use peers::{PeerState, View};
 use policy::PolicyClient;
+pub use process::run;
 pub use report::RECENT_SECONDS;
-pub use run::{Ending, run};
+pub use run::Ending;
 use tokio::sync::mpsc;
 use topics::Topic;
 
@@ -140,6 +143,10 @@ impl Gateway {
         for guid in std::mem::take(&mut self.lan.changed) {
             self.settle_endpoint(guid, now);
         }
+        // Mirrors that depend on what has just been listed.
+        for guid in std::mem::take(&mut self.lan.changed) {
+            self.settle_endpoint(guid, now);
+        }
         self.lan.mirrors.publish();
         for crossing in std::mem::take(&mut self.changed_topics) {
             self.settle_topic(&crossing, now);
@@ -151,7 +158,7 @@ impl Gateway {
         }
         self.sessions.take_messages().into_iter().for_each(|(hop, message)| self.wan.send_sip(hop, message));
         self.sessions.take_changed().iter().for_each(|crossing| self.apply_session(crossing));
-        busy
+        busy || !self.lan.changed.is_empty()
     }
 
     fn reconfigure(&mut self, site: Site, now: Instant) {

@@ -24,6 +24,8 @@ pub struct PolicyClient {
     /// The key and the DSCP for the next connection.
     next: watch::Sender<(Identity, Dscp)>,
     embedded: Option<Server>,
+    /// The peers that are routed domains, whose samples never meet the WAN interface as lanes.
+    domains: Vec<String>,
 }
 
 /// Installs the classes of a policy that the site file embeds.
@@ -37,23 +39,27 @@ pub async fn embed(site: &Site) -> anyhow::Result<Option<Server>> {
 impl PolicyClient {
     pub fn start(site: &Site, embedded: Option<Server>, outputs: mpsc::UnboundedSender<Output>) -> PolicyClient {
         let (next, settings) = watch::channel((site.identity.clone(), USUAL_CONTROL.parse().unwrap_or_default()));
+        let domains = site.peers.iter().filter(|(_, peer)| peer.is_domain).map(|(name, _)| name.to_string()).collect();
         let connect: Box<dyn Fn() -> Connecting + Send> = match (embedded.clone(), site.policy.clone()) {
             (Some(server), _) => Box::new(move || Box::pin(connect_within(server.clone()))),
             (_, PolicySource::Server(address, key)) => {
                 Box::new(move || Box::pin(connect_to(address.clone(), key, settings.borrow().clone())))
             }
-            _ => return PolicyClient { running: None, next, embedded },
+            _ => return PolicyClient { running: None, next, embedded, domains },
         };
         let (commands, inbox) = mpsc::unbounded_channel();
         let running = client::run(Pep::new(site.name.clone(), ports(site)), connect, inbox, move |output| {
             _ = outputs.send(output)
         });
-        PolicyClient { running: Some((commands, tokio::spawn(running))), next, embedded }
+        PolicyClient { running: Some((commands, tokio::spawn(running))), next, embedded, domains }
     }
 
     /// Without a policy the answer comes at once: all is admitted, with its transport priority as DSCP.
     pub fn send(&self, command: Command) -> Option<(Handle, Verdict)> {
         match (&self.running, command) {
+            (_, Command::Ask(handle, flow)) if self.domains.contains(&flow.peer) => {
+                Some((handle, Verdict::Admitted(Grant::default())))
+            }
             (Some((commands, _)), command) => commands.send(command).ok().and(None),
             (None, Command::Ask(handle, flow)) => {
                 Some((handle, Verdict::Admitted(Grant { dscp: Dscp::nearest(flow.priority), ..Grant::default() })))

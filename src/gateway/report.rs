@@ -49,6 +49,9 @@ pub struct Watch {
     quiet_until: Option<Instant>,
     pulses: [Pulse; 2],
     looked: Option<Instant>,
+    /// Samples that have failed: by the last look, and by the last complaint, with its time.
+    failed: u64,
+    reported: Option<(u64, Instant)>,
 }
 
 fn subject(report: &Report, direction: Direction, crossing: &Crossing) -> String {
@@ -108,8 +111,21 @@ impl Watch {
             let ((sent, figures), [sending, receiving]) = (counts(), &mut self.pulses);
             sending.update((sent.samples, sent.bytes), None, elapsed);
             receiving.update((figures.samples, figures.bytes), Some(figures.latency_us), elapsed);
-            self.looked = Some(now);
+            (self.looked, self.failed) = (Some(now), sent.failed);
             self.check(crossing, &figures, now);
+        }
+    }
+
+    pub fn complain_of_failures(&mut self, crossing: &Crossing, cause: impl FnOnce() -> Option<String>, now: Instant) {
+        let count = self.failed - self.reported.map_or(0, |(count, _)| count);
+        if count > 0
+            && self.reported.is_none_or(|(_, at)| now - at >= COMPLAIN_EVERY)
+            && let Some(report) = self.report(Direction::Send)
+        {
+            let (subject, cause) =
+                (subject(report, Direction::Send, crossing), printable(&cause().unwrap_or_default()));
+            warn!("session {subject} has dropped {count} samples; of the last, {cause}");
+            self.reported = Some((self.failed, now));
         }
     }
 

@@ -1,23 +1,18 @@
-//! A gateway's life: start, stand by, serve, reload, stop.
+//! A site's life: start, stand by, serve, reload, stop.
 
-use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail, ensure};
 use cops_pdp::server::Server;
-use cops_pdp::service;
-use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::sleep_until;
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
-use super::policy::{self, PolicyClient};
+use super::policy::PolicyClient;
 use super::{Gateway, TICK, tell_lan};
+use crate::admin::Question;
 use crate::admin::findings::{Explanation, Verdict, cause};
-use crate::admin::socket::StatusSocket;
 use crate::admin::status::Status;
-use crate::admin::{Desk, Question, http};
-use crate::config::{PolicySource, Site};
+use crate::config::Site;
 use crate::lan::{Lan, News, Role};
 use crate::wan::{Sockets, Wan};
 
@@ -37,33 +32,17 @@ pub enum Ending {
     Restart,
 }
 
-enum Order {
-    Reload,
-    Stop,
-}
+/// The site as it is to be. It stops when this is dropped.
+pub type Orders = watch::Sender<Site>;
 
-struct Signals([Signal; 3]);
-
-impl Signals {
-    async fn next(&mut self) -> Order {
-        let [hangup, terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = hangup.recv() => Order::Reload,
-            _ = terminate.recv() => Order::Stop,
-            _ = interrupt.recv() => Order::Stop,
-        }
-    }
-}
-
-/// What exists for as long as the process.
-struct Process {
-    signals: Signals,
-    questions: mpsc::Receiver<Question>,
-    _socket: StatusSocket,
-    http: Option<http::Server>,
-    embedded: Option<Server>,
-    data: tokio::runtime::Handle,
-    news: mpsc::UnboundedReceiver<News>,
+pub struct Life {
+    pub orders: watch::Receiver<Site>,
+    pub questions: mpsc::Receiver<Question>,
+    pub embedded: Option<Server>,
+    pub data: tokio::runtime::Handle,
+    pub news: mpsc::UnboundedReceiver<News>,
+    pub tell: mpsc::UnboundedSender<News>,
+    pub started: Instant,
 }
 
 fn restart_cause(lan: &Lan) -> Option<&'static str> {
@@ -84,74 +63,23 @@ fn answer_on_standby(question: Question, site: &Site, has_partner: bool) {
     }
 }
 
-fn read(file: &Path) -> anyhow::Result<Site> {
-    let (site, warnings) = Site::read(file)?;
-    warnings.iter().for_each(|warning| warn!("{warning}"));
-    Ok(site)
-}
-
-#[tokio::main(flavor = "current_thread")]
-pub async fn run(file: &Path) -> anyhow::Result<Ending> {
-    let signals =
-        Signals([signal(SignalKind::hangup())?, signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]);
-    let (mut site, started) = (read(file)?, Instant::now());
-    for (element, name) in [("lan", &site.lan.interface), ("wan", &site.wan.interface)] {
-        let exists = name.as_deref().is_none_or(|name| nix::net::if_::if_nametoindex(name).is_ok());
-        ensure!(
-            exists,
-            "<{element}> names the interface `{}`, which does not exist; `ip link` lists them",
-            name.as_deref().unwrap_or_default()
-        );
-    }
-    let sockets = Sockets::bind(&site)?;
-    let (desk, questions) = Desk::open();
-    let http = match &site.admin {
-        Some(admin) => Some(http::Server::start(admin, desk.clone()).await?),
-        None => None,
-    };
-    let _socket = StatusSocket::serve(file, desk).context("cannot open the socket for `netqsip status`")?;
-    let (tell, news) = mpsc::unbounded_channel();
-    let data = crate::data_thread()?;
-    let mut lan = Lan::join(&site.name, &site.lan, &data, tell.clone())?;
-    let mut process = Process { signals, questions, _socket, http, embedded: policy::embed(&site).await?, news, data };
-    info!(
-        "site {} runs in DDS domain {} and on port {}, with the key {}",
-        site.name,
-        site.lan.domain,
-        site.wan.port,
-        site.identity.fingerprint()
-    );
-
-    site.admin.iter().for_each(|admin| info!("the dashboard is at http://{}/", admin.listen));
-    service::ready();
-    let ending = match process.stand_by(&mut site, &mut lan).await {
-        true if lan.has_moved => Ok(Ending::Restart),
-        true => process.serve(site, lan, sockets, tell, started).await,
-        false => {
-            drop(lan);
-            Ok(Ending::Stopped)
+impl Life {
+    pub async fn live(mut self, mut lan: Lan, sockets: Sockets) -> anyhow::Result<Ending> {
+        match self.stand_by(&mut lan).await {
+            true if lan.has_moved => Ok(Ending::Restart),
+            true => self.serve(lan, sockets).await,
+            false => Ok(Ending::Stopped),
         }
-    };
-    if let Some(server) = &process.embedded {
-        server.stop().await;
     }
-    // Cyclone's threads are still telling the LAN that the mirrors have left.
-    tokio::time::sleep(Duration::from_millis(100)).await;
-    ending
-}
 
-impl Process {
     /// False if it was told to stop first.
-    async fn stand_by(&mut self, site: &mut Site, lan: &mut Lan) -> bool {
+    async fn stand_by(&mut self, lan: &mut Lan) -> bool {
         let mut waited = false;
         while lan.pair.role == Role::Standby && !lan.has_moved {
             tokio::select! {
                 Some(news) = self.news.recv() => tell_lan(lan, news, Instant::now()),
-                Some(question) = self.questions.recv() => answer_on_standby(question, site, waited),
-                order = self.signals.next() => match order {
-                    Order::Reload => self.reload(site).await.into_iter().for_each(|new| *site = new),
-                    Order::Stop => return false,
-                },
+                Some(question) = self.questions.recv() => answer_on_standby(question, &self.orders.borrow(), waited),
+                Err(_) = self.orders.changed() => return false,
                 () = tokio::time::sleep(TICK / 4) => {}
             }
             lan.tick(Instant::now());
@@ -166,20 +94,14 @@ impl Process {
         true
     }
 
-    async fn serve(
-        &mut self,
-        site: Site,
-        lan: Lan,
-        sockets: Sockets,
-        tell: mpsc::UnboundedSender<News>,
-        started: Instant,
-    ) -> anyhow::Result<Ending> {
+    async fn serve(&mut self, lan: Lan, sockets: Sockets) -> anyhow::Result<Ending> {
+        let site = self.orders.borrow_and_update().clone();
         let ((events, mut from_wan), (outputs, mut from_policy)) = (mpsc::channel(BATCH), mpsc::unbounded_channel());
         let (wan, policy) = (
             Wan::start(&site, sockets, &self.data, events)?,
             PolicyClient::start(&site, self.embedded.clone(), outputs),
         );
-        let mut gateway = Gateway::new(site, lan, wan, policy, tell, started);
+        let mut gateway = Gateway::new(site, lan, wan, policy, self.tell.clone(), self.started);
         let (mut ending, mut last_event) = (Ending::Stopped, Instant::now());
         let (mut news, mut events, mut next_tick, mut closing) = (Vec::new(), Vec::new(), Instant::now(), None);
         loop {
@@ -204,11 +126,9 @@ impl Process {
                 1.. = from_wan.recv_many(&mut events, BATCH) => events.drain(..).for_each(|event| gateway.on_wan(event, Instant::now())),
                 Some(output) = from_policy.recv() => gateway.on_policy(output, Instant::now()),
                 Some(question) = self.questions.recv() => gateway.on_question(question),
-                order = self.signals.next(), if closing.is_none() => match order {
-                    Order::Reload => self.reload(&gateway.site).await.into_iter().for_each(|site| gateway.reconfigure(site, Instant::now())),
-                    Order::Stop => {
-                        info!("stopping");
-                        service::stopping();
+                order = self.orders.changed(), if closing.is_none() => match order {
+                    Ok(()) => gateway.reconfigure(self.orders.borrow_and_update().clone(), Instant::now()),
+                    Err(_) => {
                         gateway.begin_closing(Instant::now());
                         closing = Some(Instant::now() + FAREWELL);
                     }
@@ -226,25 +146,5 @@ impl Process {
         drop(peers);
         drop(lan);
         Ok(ending)
-    }
-
-    /// The new site, with its policy already in force. If anything is wrong, nothing changes.
-    async fn reload(&self, old: &Site) -> Option<Site> {
-        let reload = async {
-            let new = read(&old.file)?;
-            if let Some(element) = old.needs_restart_for(&new) {
-                bail!("{element} has changed, which takes a restart");
-            }
-            if let (Some(server), PolicySource::Embedded(policy)) = (&self.embedded, &new.policy) {
-                server.reload(policy.clone()).await?;
-            }
-            self.http.iter().zip(&new.admin).for_each(|(server, admin)| server.configure(admin));
-            info!("reloaded {}", old.file.display());
-            Ok(new)
-        };
-        service::reloading();
-        let site = reload.await.inspect_err(|cause| error!("reload refused, and the old files stay: {cause:#}")).ok();
-        service::ready();
-        site
     }
 }

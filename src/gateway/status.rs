@@ -63,11 +63,38 @@ impl Gateway {
                 rate_bps: pulse.bits_per_second,
                 samples_per_second: pulse.samples_per_second,
                 sent: sends.then(|| topic.sent()),
+                last_failure: topic.last_failure().filter(|_| sends),
                 measured: (!sends).then(|| topic.meter.figures()),
                 recent: pulse.recent.iter().copied().collect(),
             })
         });
-        sessions.collect()
+        let mut sessions: Vec<Session> = sessions.collect();
+        // A writer that a filter or a transformation stops has no session of its own.
+        for (name, peer) in &self.peers {
+            let ours =
+                peer.ours.all().filter_map(|writer| Some((writer.fault.as_ref()?, writer.local_name.clone(), "send")));
+            let theirs = peer.theirs.all().filter_map(|writer| {
+                Some((writer.fault.as_ref()?, self.names_here(writer, name).pop_first()?, "receive"))
+            });
+            for (fault, topic, direction) in ours.chain(theirs) {
+                let (peer, reason) = (name.to_string(), Some(fault.clone()));
+                match sessions
+                    .iter_mut()
+                    .find(|one| one.topic == topic && one.peer == peer && one.direction == direction)
+                {
+                    Some(session) => session.reason = reason,
+                    None => sessions.push(Session {
+                        topic,
+                        peer,
+                        direction: direction.into(),
+                        state: "rejected".into(),
+                        reason,
+                        ..Session::default()
+                    }),
+                }
+            }
+        }
+        sessions
     }
 
     fn listed_classes(&self, sessions: &[Session]) -> Vec<Class> {

@@ -8,11 +8,13 @@ use std::collections::BTreeSet;
 use cops_pdp::pattern::{Pattern, similar};
 
 use super::Gateway;
+use super::topics::Topic;
 use crate::admin::findings::{Explanation, Finding, Verdict, cause};
 use crate::admin::text::rate;
 use crate::model::{Crossing, Listing, SiteName, conflict_among, describe_conflict};
 use crate::routing::Rule;
 use crate::signalling::{Direction, State};
+use crate::wan::Sent;
 use crate::wan::control::{Answer, Inquiry};
 
 /// The WAN names of one topic that a peer is asked about.
@@ -163,6 +165,12 @@ impl Gateway {
                 format!("no application at {peer} reads it{}", name.unwrap_or_default()),
             );
         }
+        if let Some(fault) = writers.iter().find_map(|writer| writer.fault.as_ref()) {
+            return Verdict::new(
+                cause::CONTENT,
+                format!("{site} cannot filter or transform it, so it stops it: {fault}"),
+            );
+        }
         let mismatch = |policy: &str| {
             let cause = if policy == "TYPE_CONSISTENCY" { cause::TYPE } else { cause::QOS };
             let [offered, requested] = describe_conflict(policy, writers[0], readers[0]);
@@ -185,7 +193,17 @@ impl Gateway {
                 format!("its session is rejected: {}", report.grant.reason.unwrap_or_default()),
             ),
             Some(report) if report.state == State::Established && writers.iter().any(is_matched) => {
-                let (grant, samples) = (report.grant, self.topics.get(&crossing).map_or(0, |one| one.sent().samples));
+                let (grant, topic) = (report.grant, self.topics.get(&crossing));
+                let Sent { samples, filtered, failed, .. } = topic.map(Topic::sent).unwrap_or_default();
+                let failure = topic
+                    .and_then(Topic::last_failure)
+                    .map_or(String::new(), |cause| format!("; failed: {failed}, the last because {cause}"));
+                if samples == 0 && filtered + failed > 0 {
+                    return Verdict::new(
+                        cause::CONTENT,
+                        format!("no sample has crossed; kept back by a filter: {filtered}{failure}"),
+                    );
+                }
                 let class = grant.class.map_or(String::new(), |class| format!("in class {class}, "));
                 let reserved = if grant.reserved.0 > 0 {
                     format!(" and {} reserved", rate(grant.reserved.0))
@@ -200,7 +218,7 @@ impl Gateway {
                 let downgrade = grant.reason.map_or(String::new(), |reason| format!("; {reason}"));
                 Verdict::new(
                     cause::NONE,
-                    format!("it crosses {class}with DSCP {}{reserved}; {count}{downgrade}", grant.dscp),
+                    format!("it crosses {class}with DSCP {}{reserved}; {count}{failure}{downgrade}", grant.dscp),
                 )
             }
             // These are the two matters that are left to DDS, which has not matched the mirror.

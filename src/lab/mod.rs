@@ -3,6 +3,7 @@
 pub mod apps;
 pub mod chaos;
 pub mod demo;
+pub mod fanout;
 pub mod ladder;
 pub mod paper;
 pub mod plot;

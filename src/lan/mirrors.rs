@@ -8,6 +8,7 @@ use cyclone::{Domain, Participant, Reader, Writer};
 use tracing::warn;
 
 use super::aliases::Aliases;
+use super::origin::Origin;
 use super::ros2::{self, Announcer};
 use super::tap::Tap;
 use super::{LEASE, Sources};
@@ -67,17 +68,8 @@ pub struct Mirrors {
     aliases: Arc<Aliases>,
     sources: Sources,
     site: SiteName,
+    is_routed: bool,
     domain: Domain,
-}
-
-/// The far endpoint that a mirror stands for, and the site whose gateway made it.
-pub fn parse_origin(origin: &str) -> Option<(Guid, &str)> {
-    let (guid, site) = origin.split_once(' ')?;
-    Some((guid.parse().ok()?, site))
-}
-
-pub fn origin(far: Guid, site: &SiteName) -> Option<String> {
-    Some(format!("{far} {site}"))
 }
 
 impl Entity {
@@ -96,7 +88,9 @@ impl Mirror {
         let afresh = (old.spell, &old.via, self.wanted.renewals) != (new.spell, &new.via, wanted.renewals);
         let is_same = self.wanted.topic == wanted.topic
             && (&old.type_name, old.keyed, old.qos.history) == (&new.type_name, new.keyed, new.qos.history)
-            && self.wanted.subscriber == wanted.subscriber;
+            && self.wanted.subscriber == wanted.subscriber
+            && (old.qos.reliable, old.qos.durability) == (new.qos.reliable, new.qos.durability)
+            && old.definition == new.definition;
         match &self.entity {
             _ if !is_same => false,
             None => old == new,
@@ -112,7 +106,7 @@ impl Mirror {
 }
 
 impl Mirrors {
-    pub(super) fn new(domain: Domain, site: SiteName, sources: Sources) -> Mirrors {
+    pub(super) fn new(domain: Domain, site: SiteName, is_routed: bool, sources: Sources) -> Mirrors {
         let (mirrors, hosts, changed_hosts, lingering, overlapping, aliases) = Default::default();
         Mirrors {
             mirrors,
@@ -124,6 +118,7 @@ impl Mirrors {
             aliases,
             sources,
             site,
+            is_routed,
             domain,
         }
     }
@@ -204,7 +199,7 @@ impl Mirrors {
             keyed,
             qos,
             definition,
-            origin: origin(guid, &self.site),
+            origin: Some(Origin::of(&wanted.listing, &self.site, self.is_routed).to_string()),
         };
         let Some(subscriber) = wanted.subscriber.clone() else {
             let writer = Writer::mirror(&participant, &endpoint)?;

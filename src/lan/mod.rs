@@ -3,6 +3,7 @@
 mod aliases;
 mod interface;
 mod mirrors;
+mod origin;
 mod pair;
 mod ros2;
 mod tap;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 use cyclone::{Discovery, Domain, EndpointId};
 pub use interface::addresses;
 pub use mirrors::{MirrorWriter, Mirrors, Wanted};
+use origin::Origin;
 pub use pair::{Pair, Role};
 use tokio::sync::mpsc;
 
@@ -70,6 +72,7 @@ pub struct Lan {
     /// Endpoints, here or far, whose listing or mirror may have to change.
     pub changed: BTreeSet<Guid>,
     site: SiteName,
+    is_routed: bool,
     graph: ros2::Graph,
     participants: BTreeMap<Guid, Vec<u8>>,
     locals: BTreeMap<Guid, Local>,
@@ -88,10 +91,14 @@ impl Lan {
         news: mpsc::UnboundedSender<News>,
     ) -> anyhow::Result<Lan> {
         let (sources, joined) = (Sources::default(), Arc::new(OnceLock::new()));
-        let listener = listener(sources.clone(), joined.clone(), news.clone());
-        let users = std::env::var("CYCLONEDDS_URI").unwrap_or_default();
+        let (is_routed, (instance, site)) =
+            (settings.routed.is_some(), settings.routed.clone().unwrap_or((settings.domain, site.clone())));
+        let (site, owner) = (&site, site.clone());
+        let counts = move |origin: Option<&str>| origin::counts(origin, &owner, is_routed);
+        let listener = listener(sources.clone(), joined.clone(), news.clone(), counts);
+
         let lacks_address = |name: &&str| !interface::addresses(name).iter().any(std::net::IpAddr::is_ipv4);
-        let domain = Domain::join(settings.domain, settings.interface.as_deref(), &users, data, listener);
+        let domain = Domain::join(instance, settings.interface.as_deref(), &cyclone_settings(settings), data, listener);
         let domain = Arc::new(domain.map_err(|cause| match settings.interface.as_deref().filter(lacks_address) {
             Some(name) => {
                 anyhow::anyhow!("the <lan> interface {name} is down or has no IPv4 address; `ip address` shows which")
@@ -99,9 +106,12 @@ impl Lan {
             None => cause.into(),
         })?);
         _ = joined.set(Arc::downgrade(&domain));
-        let pair = Pair::new(&domain, site, settings, Instant::now())?;
+        // A routed domain follows its site, and has no partner of its own.
+        let alone = format!("{:016x}", u64::from_ne_bytes(crate::random())).parse().ok().filter(|_| is_routed);
+        let pair = Pair::new(&domain, alone.as_ref().unwrap_or(site), settings, Instant::now())?;
         Ok(Lan {
-            mirrors: Mirrors::new(Domain::clone(&domain), site.clone(), sources),
+            mirrors: Mirrors::new(Domain::clone(&domain), site.clone(), is_routed, sources),
+            is_routed,
             graph: ros2::Graph::new(pair.beacon().clone(), site, news),
             changed: BTreeSet::new(),
             has_moved: false,
@@ -139,6 +149,10 @@ impl Lan {
         self.participants.contains_key(&guid.participant()) || self.locals.contains_key(&guid)
     }
 
+    pub fn has(&self, guid: Guid, topic: &str) -> bool {
+        self.locals.get(&guid).is_some_and(|local| local.endpoint.topic == topic)
+    }
+
     /// A local endpoint as peers would see it, under no WAN name yet. None until it is ready to be listed.
     pub fn listing(&self, guid: Guid) -> Option<Listing> {
         let Local { id, endpoint, .. } = self.locals.get(&guid).filter(|_| !self.resolving.contains_key(&guid))?;
@@ -152,6 +166,11 @@ impl Lan {
             participant_data: self.participants.get(&guid.participant()).cloned().unwrap_or_default(),
             node: self.graph.node_of(guid),
             spell: id.0,
+            root: endpoint
+                .origin
+                .as_deref()
+                .and_then(Origin::parse)
+                .map(|origin| (origin.root.0, origin.root.1.saturating_add(1))),
             ..Listing::default()
         })
     }
@@ -222,8 +241,10 @@ impl Lan {
         source: Option<Arc<Source>>,
         now: Instant,
     ) {
-        if let Some(origin) = &endpoint.origin {
-            if let Some((far, site)) = mirrors::parse_origin(origin) {
+        if !origin::counts(endpoint.origin.as_deref(), &self.site, self.is_routed) {
+            if let Some(Origin { far, site, is_open: false, .. }) =
+                endpoint.origin.as_deref().and_then(Origin::parse).filter(|_| !self.is_routed)
+            {
                 let rival = (far, endpoint.topic, site.to_owned(), guid);
                 self.rivals.insert(rival.clone());
                 self.rival_by_guid.insert(guid, rival);
@@ -288,14 +309,32 @@ impl Lan {
     }
 }
 
+/// `CYCLONEDDS_URI` applies wherever it cannot name a second interface.
+fn cyclone_settings(settings: &config::Lan) -> String {
+    let users =
+        std::env::var("CYCLONEDDS_URI").ok().filter(|_| settings.routed.is_none() || settings.interface.is_none());
+    let id = settings
+        .routed
+        .as_ref()
+        .map(|_| format!("<Discovery><ExternalDomainId>{}</ExternalDomainId></Discovery>", settings.domain));
+    let peer = |peer: &config::Address| {
+        format!("<Peer Address=\"{}\"/>", if peer.port == 0 { peer.host.clone() } else { peer.to_string() })
+    };
+    let unicast = settings.unicast.as_ref().map(|peers| format!(
+"<General><AllowMulticast>false</AllowMulticast></General><Discovery><ParticipantIndex>auto</ParticipantIndex>\
+                 <Peers>{}</Peers></Discovery>", peers.iter().map(peer).collect::<String>()));
+    [users, id, unicast].into_iter().flatten().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(",")
+}
+
 fn listener(
     sources: Sources,
     domain: Arc<OnceLock<Weak<Domain>>>,
     news: mpsc::UnboundedSender<News>,
+    counts: impl Fn(Option<&str>) -> bool + Send + Sync,
 ) -> impl Fn(Discovery) + Send + Sync {
     move |discovery| {
         let source = match &discovery {
-            Discovery::Endpoint { guid, id, endpoint } if guid.is_writer() && endpoint.origin.is_none() => {
+            Discovery::Endpoint { guid, id, endpoint } if guid.is_writer() && counts(endpoint.origin.as_deref()) => {
                 let (guid, domain, news) = (*guid, domain.clone(), news.clone());
                 let notify = move |notice| match notice {
                     Notice::Resume => {

@@ -30,18 +30,31 @@ pub struct Listing {
     pub via: Vec<String>,
     /// A link on its way here is down.
     pub stale: bool,
+    /// For a reader: by WAN name, the filters that a sample must all pass.
+    pub filters: Vec<(String, Vec<String>)>,
+    /// For a writer: why a filter or a transformation stops its samples.
+    pub fault: Option<String>,
+    /// For another gateway's mirror in a routed domain: the application's endpoint behind it, and how many such it is.
+    pub root: Option<(Guid, u8)>,
     /// Known only at the site that lists it.
     #[serde(skip)]
     pub local_name: String,
 }
 
 impl Listing {
+    pub fn filters_on(&self, topic: &str) -> &[String] {
+        self.filters.iter().find(|(name, _)| name == topic).map_or(&[], |(_, filters)| filters)
+    }
+
     /// Roughly what it costs to hold, in bytes, without its definition.
     pub fn weight(&self) -> usize {
         let Qos { user_data, topic_data, group_data, partitions, representations, name, .. } = &self.qos;
         let node = self.node.iter().flat_map(|node| [&node.namespace, &node.name]);
         let texts =
             self.topics.iter().chain(partitions).chain(&self.via).chain(name).chain(node).chain([&self.type_name]);
+        let texts = texts
+            .chain(&self.fault)
+            .chain(self.filters.iter().flat_map(|(topic, filters)| filters.iter().chain([topic])));
         let data = [user_data, topic_data, group_data, &self.participant_data].map(Vec::len);
         512 + texts.map(|text| text.len() + 24).chain(data).sum::<usize>() + 2 * representations.len()
     }

@@ -2,6 +2,8 @@
 
 mod catalogue;
 mod rules;
+mod terms;
 
 pub use catalogue::Catalogue;
 pub use rules::{Rule, Rules};
+pub use terms::{Adaptation, Choice, Terms};

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use cops_pdp::pattern::Pattern;
 
-use crate::model::{RosNode, SiteName, Treatment};
+use super::Terms;
+use crate::model::{Listing, RosNode, SiteName, Treatment};
 
 const ROS_PREFIXES: [&str; 3] = ["rt/", "rq/", "rr/"];
 
@@ -13,7 +14,8 @@ pub struct Rule {
     /// The DDS topics that it matches, and what each becomes.
     forms: Vec<(Pattern, Option<Pattern>)>,
     peer: Option<Pattern>,
-    treatment: Treatment,
+    pub treatment: Treatment,
+    pub terms: Terms,
     /// In the site file.
     pub line: u64,
 }
@@ -36,11 +38,11 @@ impl Rule {
         }
         let mut renamed = becomes.iter().flat_map(|becomes| becomes.dds_forms());
         let forms = topic.dds_forms().into_iter().map(|form| (form, renamed.next())).collect();
-        Ok(Rule { forms, peer, treatment, line: 0 })
+        Ok(Rule { forms, peer, treatment, terms: Terms::default(), line: 0 })
     }
 
-    pub fn on_line(self, line: u64) -> Rule {
-        Rule { line, ..self }
+    pub fn with(self, line: u64, terms: Terms) -> Rule {
+        Rule { line, terms, ..self }
     }
 
     /// Whether this rule leaves nothing for `later`.
@@ -65,7 +67,7 @@ impl Rule {
                 (_, None) => name.to_owned(),
             })
         };
-        self.forms.iter().find_map(renamed).filter(|name| !name.is_empty())
+        self.forms.iter().find_map(renamed).filter(|renamed| !renamed.is_empty() && self.terms.topics.has(name))
     }
 
     /// The names that `as` might turn into `name`.
@@ -95,7 +97,20 @@ impl Rules {
 
     /// As `export`, with the rule that applies.
     pub fn exporting(&self, local: &str, peer: &SiteName) -> Option<(String, &Rule)> {
-        self.exports.iter().filter(|rule| rule.serves(peer)).find_map(|rule| {
+        self.first_export(local, peer, |_| true)
+    }
+
+    /// The same among the rules that take this writer.
+    pub fn exporting_writer(&self, local: &str, writer: &Listing, peer: &SiteName) -> Option<(String, &Rule)> {
+        self.first_export(local, peer, |rule| rule.terms.takes(writer))
+    }
+
+    pub fn depend_on_matches(&self) -> bool {
+        self.exports.iter().chain(&self.imports).any(|rule| rule.terms.depends_on_match())
+    }
+
+    fn first_export(&self, local: &str, peer: &SiteName, takes: impl Fn(&Rule) -> bool) -> Option<(String, &Rule)> {
+        self.exports.iter().filter(|rule| rule.serves(peer) && takes(rule)).find_map(|rule| {
             let name = rule.apply(local)?;
             Some((if rule.renames() { name } else { self.qualified(&name) }, rule))
         })

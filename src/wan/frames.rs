@@ -18,6 +18,8 @@ const KINDS: u32 = 6;
 const COPIED: usize = 4096;
 /// What one late joiner can get from one writer, in bytes. Beyond it, the oldest samples are left out.
 pub const MAX_HISTORY: usize = 128 << 20;
+/// The most bytes that the data thread itself transforms, compresses or expands at a time.
+pub const LIGHT: usize = 16 << 10;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Item {
@@ -33,6 +35,16 @@ pub enum Item {
     Left(Guid),
     /// The writer has asserted its liveliness.
     Alive,
+}
+
+impl Item {
+    pub fn samples(&self) -> &[Sample] {
+        match self {
+            Item::Sample { sample, .. } => std::slice::from_ref(sample),
+            Item::Joined(joined) => &joined.samples,
+            Item::Left(_) | Item::Alive => &[],
+        }
+    }
 }
 
 /// Where a reader starts: it gets `samples`, and then all after `upto`.

@@ -11,11 +11,12 @@ use cyclone::Admission;
 use tokio::sync::watch;
 use tokio::time::{sleep, sleep_until};
 
-use super::frames::{Item, Joined, detached};
+use super::frames::{Item, Joined, LIGHT, MAX_HISTORY, detached};
 use super::meter::{Meter, Trail};
 use super::peer::Peer;
 use super::queue::Subscriber;
 use super::source::Source;
+use crate::content::compression;
 use crate::lan::MirrorWriter;
 use crate::lock;
 use crate::model::{Guid, Sample};
@@ -73,7 +74,9 @@ impl Inlet {
 
     /// For a sample that cannot wait.
     pub(super) fn deliver_now(&self, item: Item, peer: &Peer) {
-        if let Item::Sample { sample, number, arrived } = item {
+        if expanded_size(&item) <= LIGHT
+            && let Some(Item::Sample { sample, number, arrived }) = expanded(item)
+        {
             self.write(sample, number, arrived, peer);
             self.flush();
         }
@@ -88,6 +91,29 @@ impl Inlet {
             mirror.writer.write(&sample);
         }
     }
+}
+
+/// What those of its samples that are compressed claim to have had.
+fn expanded_size(item: &Item) -> usize {
+    item.samples()
+        .iter()
+        .filter_map(|sample| compression::original_size(&sample.payload))
+        .map(|size| size.max(1))
+        .fold(0, usize::saturating_add)
+}
+
+/// A sample that cannot be expanded is lost. So is the history of a reader, beyond its limit.
+fn expanded(item: Item) -> Option<Item> {
+    let expand = |sample: &Sample| Some(Sample { payload: compression::expand(&sample.payload)?, ..*sample });
+    let fits = expanded_size(&item) <= MAX_HISTORY;
+    Some(match item {
+        Item::Sample { sample, number, arrived } => Item::Sample { sample: expand(&sample)?, number, arrived },
+        Item::Joined(joined) => Item::Joined(Arc::new(Joined {
+            samples: joined.samples.iter().filter(|_| fits).filter_map(expand).collect(),
+            ..*joined
+        })),
+        other => other,
+    })
 }
 
 /// One stream's way into an inlet.
@@ -107,6 +133,12 @@ impl<'a> Reception<'a> {
     /// Takes as long as the readers hold it back.
     pub async fn deliver(&mut self, item: Item) {
         let Inlet { mirror, relay, .. } = self.inlet;
+        let item = match expanded_size(&item) {
+            0 => Some(item),
+            1..=LIGHT => expanded(item),
+            _ => tokio::task::spawn_blocking(|| expanded(item)).await.ok().flatten(),
+        };
+        let Some(item) = item else { return };
         match item {
             Item::Sample { sample, number, arrived } => {
                 poll_fn(|context| self.inlet.poll_room(context)).await;

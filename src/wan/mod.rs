@@ -13,6 +13,7 @@ mod meter;
 mod pacing;
 mod peer;
 mod probe;
+mod processor;
 mod pump;
 mod queue;
 mod quic;
@@ -35,7 +36,8 @@ pub use meter::{Figures, Meter};
 pub use pacing::Demand;
 pub use peer::Peer;
 pub use probe::{Echo, PROBES};
-pub use pump::{Sent, Valve};
+pub use processor::{Processor, Sent};
+pub use pump::Valve;
 pub use queue::{Load, Subscriber};
 pub use socket::tune;
 pub use source::{Notice, Source};
@@ -131,7 +133,20 @@ pub struct Sockets {
 }
 
 impl Sockets {
+    pub fn port(&self) -> u16 {
+        self.udp.local_addr().map_or(0, |address| address.port())
+    }
+
     pub fn bind(site: &Site) -> anyhow::Result<Sockets> {
+        if site.is_inner() {
+            // The number that UDP gets may be taken on TCP.
+            let attempt = || socket::bind((std::net::Ipv4Addr::LOCALHOST, 0).into());
+            let (udp, tcp) = (0..8)
+                .find_map(|_| attempt().ok())
+                .map_or_else(attempt, Ok)
+                .context("cannot use a port on loopback")?;
+            return Ok(Sockets { udp, tcp, plain: None });
+        }
         let port = site.wan.port;
         let advice =
             || format!("cannot use port {port}; stop what holds it, or choose another with <wan port=\"...\"/>");
@@ -200,8 +215,15 @@ impl Wan {
     }
 
     /// Sends what `source` queues for `peer`, as `valve` allows.
-    pub fn pump(&self, writer: Guid, source: Arc<Source>, peer: Arc<Peer>, valve: &Valve) -> Task {
-        Task(self.runtime.spawn(pump::Pump::new(writer, source, peer, valve).run()).abort_handle())
+    pub fn pump(
+        &self,
+        writer: Guid,
+        source: Arc<Source>,
+        peer: Arc<Peer>,
+        valve: &Valve,
+        processor: Arc<Processor>,
+    ) -> Task {
+        Task(self.runtime.spawn(pump::Pump::new(writer, source, peer, valve, processor).run()).abort_handle())
     }
 
     /// Echoes the probes that bear `token`, for a few seconds.

@@ -6,26 +6,28 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use quinn::{RecvStream, SendStream};
-use serde::{Deserialize, Serialize};
 use tokio::io::AsyncReadExt;
 use tokio::sync::watch;
+use tokio::task::JoinHandle;
 use tokio::time::{sleep, sleep_until};
 
-use super::frames::{Encoder, Item};
+use super::frames::{Encoder, Item, LIGHT};
 use super::lane::Lane;
 use super::meter::clock;
 use super::pacing::Bucket;
 use super::peer::Peer;
+use super::processor::{Processor, Sent, Tally};
 use super::quic::{DATAGRAM_BUFFER, FINISHED, STREAM_WINDOW};
 use super::source::Source;
+use crate::content::compression;
 use crate::lock;
-use crate::model::{BitRate, Dscp, Guid};
+use crate::model::{BitRate, Dscp, Guid, Sample};
 use crate::signalling::Gate;
 
 /// What may be unacknowledged, beyond twice the lane's congestion window.
@@ -36,26 +38,26 @@ const DATAGRAM_HEAD: usize = 128;
 const SPACING: Duration = Duration::from_millis(1);
 const RETRY: Duration = Duration::from_millis(100);
 
-/// What a session's pumps have taken from their queues.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Sent {
-    pub samples: u64,
-    pub bytes: u64,
-    /// Displaced by newer ones, or too old.
-    pub dropped: u64,
-}
-
 /// What a session allows its pumps.
 #[derive(Default)]
 pub struct Valve {
     lane: watch::Sender<Option<Dscp>>,
     bucket: Arc<Mutex<Bucket>>,
-    sent: Arc<Mutex<Sent>>,
+    tally: Arc<Mutex<Tally>>,
 }
 
 impl Valve {
     pub fn sent(&self) -> Sent {
-        *lock(&self.sent)
+        lock(&self.tally).sent
+    }
+
+    pub fn last_failure(&self) -> Option<String> {
+        lock(&self.tally).last_failure.clone()
+    }
+
+    /// For one of its pumps.
+    pub fn processor(&self) -> Arc<Processor> {
+        Arc::new(Processor::new(self.tally.clone()))
     }
 
     /// Whether the reservation has made a pump wait since the last call.
@@ -77,7 +79,10 @@ pub struct Pump {
     peer: Arc<Peer>,
     lane: watch::Receiver<Option<Dscp>>,
     bucket: Arc<Mutex<Bucket>>,
-    sent: Arc<Mutex<Sent>>,
+    processor: Arc<Processor>,
+    /// A batch that is being processed on another thread, and whether it may be lost. It outlasts a change of lane.
+    away: tokio::sync::Mutex<Option<(JoinHandle<Vec<Item>>, bool)>>,
+    is_away: AtomicBool,
     /// That of the last sample that was taken.
     number: AtomicU64,
     /// Each item with the offset of its end, and whether it may be lost.
@@ -94,14 +99,16 @@ impl Drop for Abandoned {
 }
 
 impl Pump {
-    pub fn new(writer: Guid, source: Arc<Source>, peer: Arc<Peer>, valve: &Valve) -> Pump {
+    pub fn new(writer: Guid, source: Arc<Source>, peer: Arc<Peer>, valve: &Valve, processor: Arc<Processor>) -> Pump {
         Pump {
             writer,
             source,
             peer,
             lane: valve.lane.subscribe(),
             bucket: valve.bucket.clone(),
-            sent: valve.sent.clone(),
+            processor,
+            away: Default::default(),
+            is_away: AtomicBool::new(false),
             number: AtomicU64::new(0),
             unacknowledged: Mutex::default(),
         }
@@ -155,7 +162,7 @@ impl Pump {
         let mut items = lock(&self.unacknowledged);
         let count = items.partition_point(|(end, ..)| *end <= offset);
         items.drain(..count);
-        if items.is_empty() {
+        if items.is_empty() && !self.is_away.load(Relaxed) {
             self.source.settled(&self.peer.name);
         }
     }
@@ -180,7 +187,7 @@ impl Pump {
             }
             let piece = lock(&self.bucket).piece().min(window as usize);
             if encoder.is_empty() {
-                let lossy = self.take(piece, &mut batch).await;
+                let lossy = self.next(piece, &mut batch).await;
                 self.count(&batch);
                 // The rest of a batch is lost if the lane changes while a datagram waits for its turn.
                 let is_expendable = lossy && batch.iter().all(|item| matches!(item, Item::Sample { .. } | Item::Alive));
@@ -212,6 +219,36 @@ impl Pump {
         }
     }
 
+    /// As `take`, with the recipe applied. What could delay other topics is done on another thread.
+    async fn next(&self, bytes: usize, batch: &mut Vec<Item>) -> bool {
+        let mut away = self.away.lock().await;
+        let (job, lossy) = match &mut *away {
+            Some(away) => away,
+            None => {
+                let lossy = self.take(bytes, batch).await;
+                let Some(recipe) = self.processor.recipe() else { return lossy };
+                if !recipe.blocks && batch.iter().flat_map(Item::samples).map(Sample::weight).sum::<usize>() <= LIGHT {
+                    self.processor.apply(&recipe, batch);
+                    return lossy;
+                }
+                let (processor, mut items) = (self.processor.clone(), std::mem::take(batch));
+                self.is_away.store(true, Relaxed);
+                away.insert((
+                    tokio::task::spawn_blocking(move || {
+                        processor.apply(&recipe, &mut items);
+                        items
+                    }),
+                    lossy,
+                ))
+            }
+        };
+        let lossy = *lossy;
+        *batch = job.await.unwrap_or_default();
+        *away = None;
+        self.is_away.store(false, Relaxed);
+        lossy
+    }
+
     /// Returns whether the items may be lost.
     async fn take(&self, bytes: usize, batch: &mut Vec<Item>) -> bool {
         let mut timer = None;
@@ -231,17 +268,13 @@ impl Pump {
     }
 
     fn count(&self, batch: &[Item]) {
-        let mut sent = lock(&self.sent);
+        let sent = &mut lock(&self.processor.tally).sent;
         for item in batch {
-            let samples = match item {
-                Item::Sample { sample, number, .. } => {
-                    let last = self.number.swap(*number, Relaxed);
-                    sent.dropped += if last > 0 { number.saturating_sub(last + 1) } else { 0 };
-                    std::slice::from_ref(sample)
-                }
-                Item::Joined(joined) => &joined.samples,
-                Item::Left(_) | Item::Alive => &[],
-            };
+            if let Item::Sample { number, .. } = item {
+                let last = self.number.swap(*number, Relaxed);
+                sent.dropped += if last > 0 { number.saturating_sub(last + 1) } else { 0 };
+            }
+            let samples = item.samples();
             sent.samples += samples.len() as u64;
             sent.bytes += samples.iter().map(|sample| sample.payload.len() as u64).sum::<u64>();
         }
@@ -259,5 +292,6 @@ impl Pump {
 fn suits_datagram(item: &Item, lane: &Lane) -> bool {
     let (Item::Sample { sample, .. }, connection) = (item, lane.connection()) else { return false };
     connection.max_datagram_size().is_some_and(|most| sample.payload.len() + DATAGRAM_HEAD <= most.min(1400))
+        && compression::original_size(&sample.payload).is_none_or(|size| size <= LIGHT)
         && connection.datagram_send_buffer_space() > DATAGRAM_BUFFER - (8 << 10)
 }

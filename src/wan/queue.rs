@@ -9,6 +9,7 @@ use cyclone::Backlog;
 
 use super::frames::{Item, Joined};
 use super::pacing::wire_cost;
+use super::processor::Processor;
 use crate::model::{Guid, History, Qos, Sample, SiteName, Treatment};
 
 /// A queue whose oldest sample has waited this long, or that holds this much, is behind the writer. Until then
@@ -75,6 +76,8 @@ pub struct Queue {
     /// The inlet that the items have gone to.
     pub inlet: Option<u64>,
     pub waker: Option<Waker>,
+    /// Set while the writer has a recipe for this peer.
+    pub processor: Option<Arc<Processor>>,
 }
 
 impl Queue {
@@ -101,6 +104,7 @@ impl Queue {
             busy: false,
             inlet: None,
             waker: None,
+            processor: None,
         }
     }
 
@@ -135,7 +139,11 @@ impl Queue {
         if sample.seq <= self.last_seq {
             return;
         }
-        (self.last_seq, self.count) = (sample.seq, self.count + 1);
+        self.last_seq = sample.seq;
+        if self.processor.as_ref().is_some_and(|processor| processor.refuses(&sample)) {
+            return;
+        }
+        self.count += 1;
         if self.discarding {
             return;
         }

@@ -205,7 +205,7 @@ pub fn bind_everywhere(port: u16) -> io::Result<(UdpSocket, TcpListener)> {
 }
 
 pub fn bind(address: SocketAddr) -> io::Result<(UdpSocket, TcpListener)> {
-    let open = |kind| -> io::Result<socket2::Socket> {
+    let open = |kind, address: SocketAddr| -> io::Result<socket2::Socket> {
         let socket = socket2::Socket::new(Domain::for_address(address), kind, None)?;
         if address.is_ipv6() {
             socket.set_only_v6(false)?;
@@ -215,7 +215,8 @@ pub fn bind(address: SocketAddr) -> io::Result<(UdpSocket, TcpListener)> {
         socket.bind(&address.into())?;
         Ok(socket)
     };
-    let (udp, tcp) = (open(Type::DGRAM)?, open(Type::STREAM)?);
+    let udp = open(Type::DGRAM, address)?;
+    let tcp = open(Type::STREAM, udp.local_addr()?.as_socket().unwrap_or(address))?;
     _ = tcp.set_tcp_mss(TCP_SEGMENT);
     tcp.listen(1024)?;
     Ok((udp.into(), tcp.into()))

@@ -1,7 +1,7 @@
 //! One writer's samples on their way out: a queue per peer, under one lock that no other writer takes.
 
 use std::collections::BTreeMap;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
@@ -9,6 +9,7 @@ use cyclone::Flow;
 
 use super::frames::Item;
 use super::meter::clock;
+use super::processor::Processor;
 use super::queue::{Load, Queue, Subscriber};
 use crate::lock;
 use crate::model::{Guid, Qos, Sample, SiteName};
@@ -144,6 +145,10 @@ impl Source {
     pub fn set_gate(&self, peer: &SiteName, gate: &Gate) {
         lock(&self.state).queues.entry(peer.clone()).or_insert_with(|| Queue::new(&self.qos));
         self.with(peer, |queue| queue.set_mode(matches!(gate, Gate::Open(_)), *gate == Gate::Discard));
+    }
+
+    pub fn set_processor(&self, peer: &SiteName, processor: &Arc<Processor>) {
+        self.with(peer, |queue| queue.processor = processor.recipe().map(|_| processor.clone()));
     }
 
     /// Drops all that is queued for `peer`.

@@ -3,7 +3,9 @@
 
 mod admission;
 mod cli;
+mod content;
 mod differential;
+mod domains;
 mod fidelity;
 mod files;
 mod load;
@@ -13,6 +15,7 @@ mod package;
 mod policy_server;
 mod qos;
 mod ros2;
+mod serialiser;
 mod sip_tools;
 mod support;
 mod topologies;

@@ -5,7 +5,7 @@ use netqsip::admin::status::Status;
 use crate::support::*;
 
 /// Leaves only these pairs of sites as peers.
-fn keep_links(rig: &Rig, links: &[(usize, usize)]) -> anyhow::Result<()> {
+pub fn keep_links(rig: &Rig, links: &[(usize, usize)]) -> anyhow::Result<()> {
     for (from, to) in (0..rig.sites.len()).flat_map(|from| (0..rig.sites.len()).map(move |to| (from, to))) {
         if from != to && !links.contains(&(from, to)) && !links.contains(&(to, from)) {
             rig.sites[from].edit(&rig.sites[to].as_peer(), "")?;
@@ -14,7 +14,7 @@ fn keep_links(rig: &Rig, links: &[(usize, usize)]) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn make_hubs(rig: &Rig, hubs: impl IntoIterator<Item = usize>) -> anyhow::Result<()> {
+pub fn make_hubs(rig: &Rig, hubs: impl IntoIterator<Item = usize>) -> anyhow::Result<()> {
     hubs.into_iter().try_for_each(|at| rig.sites[at].edit("<site ", r#"<site transit="true" "#))
 }
 

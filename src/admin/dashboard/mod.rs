@@ -148,7 +148,7 @@ fn session_row(session: &Session, view: &View) -> Markup {
         tr {
             td .name {
                 a href=(detail.link()) { (printable(&session.topic)) }
-                @if let Some(reason) = &session.reason { div .faint { (printable(reason)) } }
+                @if let Some(reason) = session.reason.as_ref().or(session.last_failure.as_ref()) { div .faint { (printable(reason)) } }
             }
             td { (way(session)) }
             td class=(session.state) { (session.state) }

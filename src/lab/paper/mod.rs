@@ -13,6 +13,7 @@ use serde::Serialize;
 
 use super::apps::{App, best_effort, every, lossless};
 use super::demo::POLICY;
+use super::fanout::{Way, traffic};
 use super::{Outcome, Place, Rig, Setup, ladder, progress};
 
 /// One way. It is the least delay that the paper measured.
@@ -60,7 +61,7 @@ pub fn run(setup: &Setup) -> Result<Outcome> {
     progress("Measuring delay under background load, without QoS and with it");
     let (without_qos, with_qos) = (delays(setup, false)?, delays(setup, true)?);
     progress("Measuring traffic as subscribers grow, with plain unicast and with gateways");
-    let (unicast, proxied) = (traffic(setup, false)?, traffic(setup, true)?);
+    let (unicast, proxied) = (traffic(setup, Way::Direct, &SUBSCRIBERS)?, traffic(setup, Way::Peers, &SUBSCRIBERS)?);
     let traffic = (0..SUBSCRIBERS.len()).map(|at| (SUBSCRIBERS[at], unicast[at], proxied[at])).collect();
     progress("Timing SIP and COPS");
     report::outcome(&Findings { shares, without_qos, with_qos, traffic, signalling: signalling_times(setup)? })
@@ -130,37 +131,6 @@ fn delays(setup: &Setup, with_qos: bool) -> Result<Delays> {
         background_loss_percent: 100.0 - 100.0 * received as f64 / sent as f64,
         samples,
     })
-}
-
-/// kbit/s from the publisher's site, for each number of subscribers. Each has sockets of its own.
-fn traffic(setup: &Setup, with_gateways: bool) -> Result<Vec<f64>> {
-    let mut rig = setup.rig(2)?;
-    with_gateways.then(|| rig.start()).transpose()?;
-    let app = |place: &Place, id: u32| {
-        let (host, interface, domain, multicast) = if with_gateways {
-            (&place.lan.host, "eth0", place.domain, "true")
-        } else {
-            (&place.host, "wan0", 0, "spdp")
-        };
-        let settings = format!(
-            "<General><AllowMulticast>{multicast}</AllowMulticast></General><Discovery><ExternalDomainId>{domain}</ExternalDomainId></Discovery>"
-        );
-        App::on(host, interface, 100 + id, &settings)
-    };
-    let (mut writer, mut readers, mut rates) =
-        (app(&rig.sites[0], 0)?.writer("UserInfo", best_effort())?, Vec::new(), Vec::new());
-    for count in SUBSCRIBERS {
-        for id in readers.len() as u32 + 1..=count {
-            readers.push(app(&rig.sites[1], id)?.tally("UserInfo", best_effort())?);
-        }
-        writer.wait_for_readers(count)?;
-        sleep(SECOND / 2);
-        let before = rig.sites[0].port.bytes_from_host()?;
-        writer.offer(200, 100, 2 * SECOND);
-        rates.push((rig.sites[0].port.bytes_from_host()? - before) as f64 * 8e-3 / 2.0);
-        readers.iter().try_for_each(|reader| reader.wait_for(writer.written, 5 * SECOND))?;
-    }
-    Ok(rates)
 }
 
 pub fn signalling_times(setup: &Setup) -> Result<SignallingTimes> {

@@ -11,7 +11,8 @@ use message::Entities;
 use tokio::sync::mpsc;
 use tracing::warn;
 
-use super::{News, mirrors};
+use super::News;
+use super::origin::Origin;
 use crate::model::{Durability, Endpoint, Guid, Qos, RosNode, Sample, SiteName};
 
 pub const GRAPH_TOPIC: &str = "ros_discovery_info";
@@ -21,7 +22,7 @@ fn endpoint(site: &SiteName) -> Endpoint {
         topic: GRAPH_TOPIC.into(),
         type_name: "rmw_dds_common::msg::dds_::ParticipantEntitiesInfo_".into(),
         qos: Qos { durability: Durability::TransientLocal, ..Qos::default() },
-        origin: mirrors::origin(Guid::default(), site),
+        origin: Some(Origin::of(&Default::default(), site, false).to_string()),
         ..Endpoint::default()
     }
 }

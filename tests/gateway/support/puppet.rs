@@ -17,6 +17,8 @@ pub enum Vendor {
     /// With its node's name.
     Ros(&'static str),
     HumbleOnCyclone(&'static str),
+    /// No application, but Cyclone's serialiser.
+    Serialiser,
 }
 
 pub struct Puppet {
@@ -26,10 +28,15 @@ pub struct Puppet {
 
 impl Puppet {
     pub fn at(place: &Place, vendor: Vendor) -> Puppet {
-        let (apps, domain) = (in_checkout("target/test-apps"), place.domain.to_string());
+        Puppet::in_domain(place, place.domain, vendor)
+    }
+
+    pub fn in_domain(place: &Place, domain: u32, vendor: Vendor) -> Puppet {
+        let (apps, domain) = (in_checkout("target/test-apps"), domain.to_string());
         let script = |name: &str| in_checkout("tests/apps").join(name).display().to_string();
         let (program, arguments) = match vendor {
             Vendor::Cyclone11 => ("venv/bin/python", vec![script("puppet.py"), domain.clone()]),
+            Vendor::Serialiser => ("venv/bin/python", vec![script("serialiser.py")]),
             Vendor::OldCyclone => ("cyclone/puppet", vec![domain.clone()]),
             Vendor::FastDds => ("fastdds/puppet", vec![domain.clone()]),
             Vendor::Ros(node) => ("venv/bin/python", vec![script("ros_puppet.py"), node.into()]),
