@@ -1,8 +1,8 @@
 # Everything is built optimised, once: the tests move real traffic, and Cyclone DDS is slow to build twice.
 
 BUILD_PACKAGES = build-essential cmake iproute2
-TEST_PACKAGES = chromium cyclonedds-dev cyclonedds-tools faketime fastddsgen fonts-dejavu-core kamailio libfastcdr-dev \
-	libfastrtps-dev libxml2-utils nftables openssl procps python3-venv shellcheck sip-tester systemd tshark
+TEST_PACKAGES = chromium cyclonedds-dev cyclonedds-tools faketime fastddsgen fonts-dejavu-core kamailio libcoap3-bin \
+	libfastcdr-dev libfastrtps-dev libxml2-utils nftables openssl procps python3-venv shellcheck sip-tester systemd tshark
 APPS = target/test-apps
 POLICIES = $(wildcard policies/*-policy.xml)
 SECONDS_EACH = 120

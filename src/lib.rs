@@ -6,6 +6,7 @@ pub mod admin;
 pub mod cli;
 pub mod config;
 pub mod content;
+pub mod directory;
 pub mod gateway;
 pub mod lab;
 pub mod lan;

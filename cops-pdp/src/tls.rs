@@ -22,6 +22,10 @@ use crate::units::Name;
 pub struct Fingerprint([u8; 32]);
 
 impl Fingerprint {
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     pub fn of(certificate: &CertificateDer<'_>) -> Result<Fingerprint, rustls::Error> {
         let key = rustls::server::ParsedCertificate::try_from(certificate)?.subject_public_key_info();
         Ok(Fingerprint(sha256(&key)))
@@ -86,8 +90,12 @@ pub struct Authority {
 
 impl Authority {
     pub fn load(file: &Path) -> io::Result<Authority> {
+        Authority::of(read_pem(file, "certificate")?)
+    }
+
+    pub fn of(certificates: Chain) -> io::Result<Authority> {
         let mut roots = rustls::RootCertStore::empty();
-        read_pem(file, "certificate")?.into_iter().try_for_each(|root| roots.add(root)).map_err(io::Error::other)?;
+        certificates.into_iter().try_for_each(|root| roots.add(root)).map_err(io::Error::other)?;
         Authority::new(Arc::new(roots), Vec::new())
     }
 
@@ -110,6 +118,16 @@ impl Authority {
         let (own, issuers) = chain.split_first()?;
         self.verifier.verify_client_cert(own, issuers, UnixTime::now()).ok()?;
         webpki::EndEntityCert::try_from(own).ok()?.valid_dns_names().next()?.parse().ok()
+    }
+
+    /// The site that `chain` belongs to, if that site has made `signature` with [`Identity::sign`].
+    pub fn signer(&self, chain: &[CertificateDer<'_>], text: &[u8], signature: &[u8]) -> Option<Name> {
+        let ((scheme, signature), known) =
+            (signature.split_first_chunk()?, provider().signature_verification_algorithms);
+        let (_, algorithms) = known.mapping.iter().find(|(own, _)| own.to_array() == *scheme)?;
+        let certificate = webpki::EndEntityCert::try_from(chain.first()?).ok()?;
+        algorithms.iter().find(|algorithm| certificate.verify_signature(**algorithm, text, signature).is_ok())?;
+        self.site_of(chain)
     }
 }
 
@@ -154,7 +172,7 @@ impl Identity {
         Identity::of(&key_from_seed(seed)?)
     }
 
-    fn of(key: &rcgen::KeyPair) -> io::Result<Identity> {
+    pub fn of(key: &rcgen::KeyPair) -> io::Result<Identity> {
         let certificate = rcgen::CertificateParams::default().self_signed(key).map_err(io::Error::other)?.der().clone();
         let fingerprint = Fingerprint::of(&certificate).map_err(io::Error::other)?;
         let der = key.serialize_der();
@@ -165,13 +183,27 @@ impl Identity {
 
     /// The same key, shown with the certificate in `file` and those of its issuers.
     pub fn certified(self, file: &Path) -> io::Result<Identity> {
-        let key = CertifiedKey::new(read_pem(file, "certificate")?, self.key.key.clone());
+        self.with_chain(read_pem(file, "certificate")?)
+    }
+
+    pub fn with_chain(self, chain: Chain) -> io::Result<Identity> {
+        let key = CertifiedKey::new(chain, self.key.key.clone());
         key.keys_match().map_err(|_| io::Error::other("it is not a certificate for this site's key"))?;
         Ok(Identity { key: Arc::new(key), ..self })
     }
 
     pub fn fingerprint(&self) -> Fingerprint {
         self.fingerprint
+    }
+
+    pub fn chain(&self) -> &Chain {
+        &self.key.cert
+    }
+
+    /// The number of a TLS signature scheme in two bytes, and the signature.
+    pub fn sign(&self, text: &[u8]) -> Option<Vec<u8>> {
+        let signer = self.key.key.choose_scheme(&provider().signature_verification_algorithms.supported_schemes())?;
+        Some([&signer.scheme().to_array()[..], &signer.sign(text).ok()?].concat())
     }
 
     /// Known only to holders of the private key, and the same after a restart.

@@ -21,6 +21,7 @@ pub mod cause {
     pub const ADMISSION: &str = "admission";
     pub const CONTENT: &str = "content";
     pub const NEGOTIATING: &str = "negotiating";
+    pub const DIRECTORY: &str = "directory";
     pub const STANDBY: &str = "standby";
 }
 

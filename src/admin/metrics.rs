@@ -2,7 +2,7 @@
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 
-use super::status::{Class, Peer, Session, Status};
+use super::status::{Class, Directory, Peer, Session, Status};
 
 /// A name after `netqsip_`, its help, and its value for one item. One that ends in `_total` is a counter.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
@@ -54,6 +54,15 @@ const CLASSES: &[Metric<Class>] = &[
     ("class_dropped_packets_total", "What its queue has dropped.", |one| Some(one.dropped_packets? as f64)),
 ];
 
+const DIRECTORY: &[Metric<Directory>] = &[
+    ("directory_up", "Whether the directory is within reach.", |one| flag(one.state == "up")),
+    ("directory_neighbours", "The nodes in the routing table.", |one| Some(one.neighbours as f64)),
+    ("directory_stored_entries", "Entries that this site keeps for the realm.", |one| Some(one.stored as f64)),
+    ("directory_forged_entries_total", "Entries refused as forged.", |one| Some(one.refused.forged as f64)),
+    ("directory_expired_entries_total", "Entries refused as expired.", |one| Some(one.refused.expired as f64)),
+    ("directory_oversized_entries_total", "Entries refused for their size.", |one| Some(one.refused.oversized as f64)),
+];
+
 fn add<T, const N: usize>(
     registry: &Registry,
     metrics: &[Metric<T>],
@@ -87,5 +96,6 @@ pub fn encode(status: &Status) -> prometheus::Result<String> {
     add(&registry, CLASSES, &status.classes, ["class", "dscp"], |class| {
         [class.name.clone().unwrap_or_default(), class.dscp.to_string()]
     })?;
+    add(&registry, DIRECTORY, status.directory.as_slice(), ["realm"], |directory| [directory.realm.clone()])?;
     TextEncoder::new().encode_to_string(&registry.gather())
 }

@@ -5,6 +5,7 @@ pub mod findings;
 pub mod http;
 mod metrics;
 pub mod pings;
+pub mod registrations;
 pub mod socket;
 pub mod status;
 pub mod text;
@@ -18,6 +19,7 @@ pub enum Question {
     /// The messages about a topic, by its local name, with a peer.
     Ladder(String, String, oneshot::Sender<Vec<Rung>>),
     Why(String, oneshot::Sender<findings::Explanation>),
+    Find(String, oneshot::Sender<Result<registrations::Registrations, String>>),
     Ping(String, oneshot::Sender<Result<pings::Pings, String>>),
 }
 

@@ -30,6 +30,7 @@ pub enum Request {
     Status,
     Why(String),
     Ping(String),
+    Find(String),
 }
 
 fn file_name(site_file: &Path) -> io::Result<String> {
@@ -91,6 +92,7 @@ async fn answer(mut stream: UnixStream, desk: Desk) -> io::Result<()> {
     let answer = match serde_json::from_slice(&line) {
         Ok(Request::Status) => encode(desk.ask(Question::Status).await.map(Ok)),
         Ok(Request::Why(topic)) => encode(desk.ask(|reply| Question::Why(topic, reply)).await.map(Ok)),
+        Ok(Request::Find(uri)) => encode(desk.ask(|reply| Question::Find(uri, reply)).await),
         Ok(Request::Ping(peer)) => encode(desk.ask(|reply| Question::Ping(peer, reply)).await),
         Err(_) => encode(Some(Err::<(), _>("the gateway does not know this request; is it an older release?".into()))),
     };

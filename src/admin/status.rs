@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::config::Site;
+use crate::directory::Refused;
 use crate::wan::{Figures, Sent};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -14,6 +15,23 @@ pub struct Status {
     pub topics: Vec<Topic>,
     pub sessions: Vec<Session>,
     pub classes: Vec<Class>,
+    pub directory: Option<Directory>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Directory {
+    pub realm: String,
+    pub state: String,
+    /// Why it is down.
+    pub reason: Option<String>,
+    /// What this site tells others of the way to it.
+    pub address: Option<String>,
+    pub hub: Option<String>,
+    pub neighbours: usize,
+    /// This site's own entries, and those that it keeps for the realm.
+    pub registered: usize,
+    pub stored: usize,
+    pub refused: Refused,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -24,6 +42,8 @@ pub struct Peer {
     /// What carries the lanes while it is up.
     pub transport: Option<String>,
     pub round_trip_us: Option<u64>,
+    /// What it has sent of its catalogue and its summaries.
+    pub catalogue_bytes: u64,
     /// Why it is down.
     pub reason: Option<String>,
 }

@@ -44,9 +44,22 @@ pub fn way(session: &Session) -> String {
 pub const NO_SESSIONS: &str = "No sessions. A topic gets one when it has a writer at one site and a reader at another; \
     `netqsip why` says what a topic lacks.";
 
+impl fmt::Display for super::status::Directory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { realm, state, neighbours, registered, stored, refused, .. } = self;
+        let refused = refused.forged + refused.expired + refused.oversized;
+        write!(
+            f,
+            "The directory of {realm} is {state}. Neighbours: {neighbours}; entries registered: {registered}, stored: {stored}, refused: {refused}"
+        )?;
+        self.reason.iter().try_for_each(|reason| write!(f, "; {}", cops_pdp::logging::printable(reason)))
+    }
+}
+
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "Site {}{}", self.site, if self.standby { ", standing by" } else { "" })?;
+        self.directory.iter().try_for_each(|directory| writeln!(f, "{directory}"))?;
         let peers = self.peers.iter().map(|peer| {
             let (address, transport) = (or_dash(peer.address.as_ref()), or_dash(peer.transport.as_ref()));
             let reason = peer.reason.clone().unwrap_or_default();

@@ -24,6 +24,10 @@ enum Scenario {
     Paper,
     /// Traffic between two sites as subscribers grow, without gateways and with them
     Fanout,
+    /// Lookups in a directory of many nodes in one process, while nodes join, leave and crash
+    Directory,
+    /// The bytes of two sites' catalogues, without summaries and with them
+    Summaries,
 }
 
 #[derive(clap::Args)]
@@ -43,9 +47,12 @@ pub struct Options {
     /// How long to measure, such as 30s or 10min
     #[arg(long, value_name = "TIME")]
     duration: Option<Time>,
-    /// Chooses the faults of `chaos`
+    /// Chooses the faults of `chaos` and `directory`
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// The size of `directory`
+    #[arg(long, default_value_t = 500, value_parser = clap::value_parser!(u32).range(32..=20_000))]
+    nodes: u32,
     /// Run only this check of `soak`; repeat it for several
     #[arg(long, value_name = "CHECK", value_parser = lab::soak::CHECKS.map(|check| check.0))]
     only: Vec<String>,
@@ -55,7 +62,9 @@ pub fn lab(options: Options) -> anyhow::Result<bool> {
     let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
     let pcap = options.pcap.as_ref().map(create).transpose()?;
     let report = options.report.as_ref().map(create).transpose()?;
-    if let Some(status) = netns_testbed::isolate()? {
+    if !matches!(options.scenario, Scenario::Directory)
+        && let Some(status) = netns_testbed::isolate()?
+    {
         return Ok(status.success());
     }
     let (capture, duration) = (pcap.as_ref().map(|_| Capture::default()), options.duration.map(|time| time.0));
@@ -67,6 +76,8 @@ pub fn lab(options: Options) -> anyhow::Result<bool> {
         Scenario::Soak => lab::soak::run(&setup, &options.only),
         Scenario::Paper => lab::paper::run(&setup),
         Scenario::Fanout => lab::fanout::run(&setup),
+        Scenario::Directory => lab::directory::run(&setup, options.nodes as usize),
+        Scenario::Summaries => lab::summaries::run(&setup),
     };
     if let Some((capture, file)) = setup.capture.zip(pcap) {
         capture.write(BufWriter::new(file)).context("cannot write the capture")?;

@@ -1,6 +1,7 @@
 //! The command line, one file per command.
 
 mod check;
+mod find;
 mod init;
 mod keygen;
 mod lab;
@@ -72,6 +73,17 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Show who publishes and subscribes under a URI, and exit with 1 if nobody does
+    Find {
+        /// The site file of a running gateway that has a <directory>
+        #[arg(value_name = "SITE.xml")]
+        site: PathBuf,
+        /// Such as dcps://example.org/plant/alarms
+        uri: String,
+        /// Print the registrations as JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Run an experiment in network namespaces
     Lab(lab::Options),
 }
@@ -87,6 +99,7 @@ pub fn main() -> ExitCode {
         Command::Status { site, json, watch } => status::status(&site, json, watch).map(|()| true),
         Command::Why { site, topic, json } => why::why(&site, topic, json),
         Command::Ping { site, peer, json } => ping::ping(&site, peer, json),
+        Command::Find { site, uri, json } => find::find(&site, uri, json),
         Command::Lab(options) => lab::lab(options),
     };
     let succeeded = result.inspect_err(|cause| _ = writeln!(std::io::stderr(), "{cause:#}")).unwrap_or(false);

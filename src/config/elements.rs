@@ -11,7 +11,8 @@ use serde::Deserialize;
 
 use super::DEFAULT_PORT;
 use super::values::{
-    Compression, Depth, Hosts, Lasting, Listen, Namespace, OnMatch, Period, Reliability, UpToTwo, WithPort,
+    Access, Bootstrap, Compression, Depth, Hosts, Lasting, Listen, Matching, Namespace, OnMatch, Period, Realm,
+    Reliability, UpToTwo, WithPort,
 };
 use crate::content::Filter;
 use crate::signalling::Hop;
@@ -47,6 +48,8 @@ pub struct Wan {
     pub port: Option<Value<Between<1, 65535>>>,
     #[serde(rename = "@grace")]
     pub grace: Option<Value<Time>>,
+    #[serde(rename = "@catalogue")]
+    pub catalogue: Option<Value<Matching>>,
 }
 
 #[derive(Deserialize)]
@@ -187,4 +190,48 @@ pub struct Domain {
     pub unicast: Option<Value<Hosts>>,
     #[serde(rename = "@create")]
     pub create: Option<Value<OnMatch>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Directory {
+    #[serde(rename = "@realm")]
+    pub realm: Value<Realm>,
+    #[serde(rename = "@bootstrap")]
+    pub bootstrap: Option<Value<Bootstrap>>,
+    #[serde(rename = "@address")]
+    pub address: Option<Value<WithPort<0>>>,
+    #[serde(rename = "@store")]
+    pub store: Option<Value<Flag>>,
+    #[serde(rename = "@lifetime")]
+    pub lifetime: Option<Value<Time>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Space {
+    #[serde(rename = "@name")]
+    pub name: Value<Pattern>,
+    #[serde(rename = "@secret-file")]
+    pub secret_file: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Coap {
+    #[serde(rename = "@listen")]
+    pub listen: Value<Listen>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Resource {
+    #[serde(rename = "@topic")]
+    pub topic: Value<Pattern>,
+    #[serde(rename = "@type")]
+    pub type_name: String,
+    #[serde(rename = "@path")]
+    pub path: Option<String>,
+    #[serde(rename = "@access")]
+    pub access: Option<Value<Access>>,
 }

@@ -11,7 +11,7 @@ use cops_pdp::units::Flag;
 use cops_pdp::xml::{Document, Element, Kind, Problem, all_fit, fits, given, hint};
 use serde::de::DeserializeOwned;
 
-use super::{Admin, DEFAULT_PORT, Lan, MAX_PEERS, Peer, PolicySource, Site, Wan, elements, terms};
+use super::{Admin, DEFAULT_PORT, Lan, MAX_PEERS, Peer, PolicySource, Site, Wan, directory, elements, terms};
 use crate::content::Library;
 use crate::model::{SiteName, Treatment};
 use crate::routing::{Rule, Rules};
@@ -31,6 +31,10 @@ const ELEMENTS: &[Kind] = &[
     ("policy", fits::<elements::Policy>),
     ("sip", fits::<elements::Sip>),
     ("admin", fits::<elements::Admin>),
+    ("directory", fits::<elements::Directory>),
+    ("space", fits::<elements::Space>),
+    ("coap", fits::<elements::Coap>),
+    ("resource", fits::<elements::Resource>),
 ];
 pub const DEFAULT_GRACE: Duration = Duration::from_secs(60);
 const MAX_RULES: usize = 4096;
@@ -80,9 +84,9 @@ impl Site {
             Some(path) => load(element, path, |file| identity.certified(file))?,
             None => identity,
         };
-        if document.children.iter().all(|child| !["peer", "fleet", "domain"].contains(&child.name.as_str())) {
+        if document.children.iter().all(|child| !["peer", "fleet", "domain", "coap"].contains(&child.name.as_str())) {
             warnings.push(document.root.problem("there is no <peer>, so nothing will cross"));
-        } else if rules.exports.is_empty() && rules.imports.is_empty() {
+        } else if rules.exports.is_empty() && rules.imports.is_empty() && document.all("peer").next().is_some() {
             warnings.push(document.root.problem("there is no <export> or <import>, so nothing will cross"));
         }
         let is_own = |element: &&Element| {
@@ -96,7 +100,11 @@ impl Site {
                 .filter(is_own)
                 .map(|peer| peer.problem("this is the fingerprint of this site's own key, not the peer's")),
         );
-        let site = Site {
+        let is_in_realm = document.all("directory").next().is_some();
+        let mut site = Site {
+            summarises: given(wan.catalogue).map_or(is_in_realm, |word| word.0),
+            directory: None,
+            coap: directory::read_coap(document, &types)?,
             fleet: document.optional("fleet")?.map(read_fleet).transpose()?,
             file: file.to_owned(),
             types: types.into(),
@@ -118,6 +126,7 @@ impl Site {
             policy,
             sip,
         };
+        site.directory = directory::read(document, &site, &mut warnings)?;
         Ok((site, warnings))
     }
 }
@@ -126,7 +135,7 @@ fn or_default<T: DeserializeOwned + Default>(document: &Document, name: &str) ->
     document.optional(name)?.map_or(Ok(T::default()), Element::attributes)
 }
 
-fn load<T>(element: &Element, path: &str, read: impl FnOnce(&Path) -> std::io::Result<T>) -> Result<T, Problem> {
+pub fn load<T>(element: &Element, path: &str, read: impl FnOnce(&Path) -> std::io::Result<T>) -> Result<T, Problem> {
     let file = element.resolve(path);
     read(&file).map_err(|cause| element.problem(format!("cannot use {}: {cause}", file.display())))
 }
@@ -143,7 +152,7 @@ fn read_admin(element: &Element) -> Result<Admin, Problem> {
     Ok(Admin { listen, token })
 }
 
-fn read_secret(file: &Path) -> std::io::Result<String> {
+pub fn read_secret(file: &Path) -> std::io::Result<String> {
     let text = std::io::read_to_string(std::io::Read::take(std::fs::File::open(file)?, 1024))?;
     let secret = text.trim_start_matches('\u{feff}').trim();
     let is_sound = (16..=512).contains(&secret.len()) && secret.bytes().all(|byte| byte.is_ascii_graphic());

@@ -1,5 +1,6 @@
 //! A site file, as validated types.
 
+mod directory;
 mod elements;
 mod file;
 mod inner;
@@ -49,6 +50,10 @@ pub struct Site {
     pub policy: PolicySource,
     pub sip: Settings,
     pub admin: Option<Admin>,
+    /// Peers list only the endpoints that may match one here.
+    pub summarises: bool,
+    pub directory: Option<crate::directory::Settings>,
+    pub coap: Option<crate::directory::coap::Settings>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -121,7 +126,10 @@ impl Site {
         let embedded = matches!((&self.policy, &other.policy), (PolicySource::Embedded(_), PolicySource::Embedded(_)));
         let sip = |site: &Site| Settings { routes: BTreeMap::new(), ..site.sip.clone() };
         let listen = |site: &Site| site.admin.as_ref().map(|admin| admin.listen);
+        let node = |site: &Site| site.directory.as_ref().map(|one| (one.realm.clone(), site.identity.fingerprint()));
         let same = [
+            ("the realm of <directory>, or the key that it knows this site by", node(self) == node(other)),
+            ("<coap> or a <resource>", self.coap == other.coap),
             ("the name in <site>", self.name == other.name),
             (if self.is_inner() { "a domain" } else { "<lan>" }, self.lan == other.lan && self.calls == other.calls),
             ("the interface or port in <wan>", self.wan == other.wan),

@@ -214,3 +214,45 @@ impl FromStr for Number {
 fn is_token(token: &str) -> bool {
     token.starts_with(|c: char| !c.is_ascii_digit()) && token.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'_')
 }
+
+either!(Matching(bool): "all" => false, "matching" => true);
+
+/// Whether CoAP clients may observe, and publish.
+pub struct Access(pub bool, pub bool);
+
+impl FromStr for Access {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Access, Self::Err> {
+        match text {
+            "observe" => Ok(Access(true, false)),
+            "publish" => Ok(Access(false, true)),
+            "both" => Ok(Access(true, true)),
+            _ => Err("is not `observe`, `publish` or `both`"),
+        }
+    }
+}
+
+/// Gateways' addresses, separated by space.
+pub struct Bootstrap(pub Vec<Address>);
+
+impl FromStr for Bootstrap {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Bootstrap, Self::Err> {
+        let address = |text: &str| text.parse::<WithPort<{ super::DEFAULT_PORT }>>().map(|address| address.0);
+        text.split_whitespace().map(address).collect::<Result<_, _>>().map(Bootstrap)
+    }
+}
+
+pub struct Realm(pub String);
+
+impl FromStr for Realm {
+    type Err = &'static str;
+
+    /// URIs are hashed as they are written, so a realm has one spelling.
+    fn from_str(text: &str) -> Result<Realm, Self::Err> {
+        let fits = !text.is_empty() && text.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-'));
+        fits.then(|| Realm(text.into())).ok_or("is not a realm: give a DNS name in lower case, such as example.org")
+    }
+}

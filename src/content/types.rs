@@ -185,6 +185,14 @@ impl Type {
         matches!(self, Type::Struct(aggregate) if aggregate.members.iter().any(|member| member.is_key))
     }
 
+    /// Whether DDS stacks expect it in XCDR2.
+    pub fn needs_version_2(&self) -> bool {
+        let evolves = |one: &Aggregate| matches!(one.extensibility, Extensibility::Appendable | Extensibility::Mutable);
+        let within = |member: &Member| member.is_optional || member.kind.needs_version_2();
+        self.element().is_some_and(Type::needs_version_2)
+            || self.aggregate().is_some_and(|one| evolves(one) || one.members.iter().any(within))
+    }
+
     /// An array of these, with the outermost length first.
     pub fn in_arrays(self, lengths: &[u32]) -> Result<Type, String> {
         if lengths.len() > MAX_DEPTH || lengths.contains(&0) {

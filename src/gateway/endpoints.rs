@@ -12,7 +12,6 @@ use crate::lan::{Local, News, Wanted};
 use crate::lock;
 use crate::model::{Crossing, Guid, Listing, SiteName};
 use crate::signalling::Gate;
-use crate::wan::control::Change;
 use crate::wan::{Inlet, Notice, Relay, Source, Subscriber};
 
 /// The most hubs that a listing passes.
@@ -79,7 +78,8 @@ impl Gateway {
                 self.lan.changed.extend(opposite.map(|listing| listing.guid));
             }
             if topics.is_some() && !silently {
-                peer.send(listing.clone().map_or(Change::Withdraw(guid), Change::List));
+                peer.tell(guid);
+                peer.exchange.ours_changed = true;
             }
             // Its source, or the way to it, may have changed without its listing.
             let listed = listing.iter().chain(peer.theirs.get(guid)).flat_map(|listing| listing.topics.clone());

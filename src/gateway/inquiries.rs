@@ -42,6 +42,13 @@ impl Gateway {
                 let explanation = self.why(&topic);
                 tokio::spawn(async { reply.send(explanation.await) });
             }
+            Question::Find(uri, reply) => {
+                let found = self
+                    .realm
+                    .as_ref()
+                    .map_or(Err("its site file has no <directory>".into()), |realm| realm.find(&uri));
+                tokio::spawn(async { reply.send(async { found?.await }.await) });
+            }
             Question::Ping(peer, reply) => {
                 let pings = self.ping(&peer);
                 tokio::spawn(async { reply.send(async { pings?.await }.await) });

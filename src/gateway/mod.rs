@@ -6,9 +6,11 @@ mod inquiries;
 mod peers;
 mod policy;
 mod process;
+mod realm;
 mod report;
 mod run;
 mod status;
+mod summaries;
 mod topics;
 mod why;
 
@@ -52,6 +54,7 @@ struct Gateway {
     /// Writers that have ended, and whose last samples have yet to cross.
     draining: BTreeMap<Guid, Instant>,
     inquiries: inquiries::Inquiries,
+    realm: Option<realm::Realm>,
     news: mpsc::UnboundedSender<News>,
     started: Instant,
     salt: u64,
@@ -71,6 +74,7 @@ impl Gateway {
         let sessions = Sessions::new(site.sip.clone(), crate::random(), Instant::now());
         let (peers, topics, changed_topics, owners, renewing, relays, subscribers, draining) = Default::default();
         let mut gateway = Gateway {
+            realm: realm::Realm::join(&site, &wan, Instant::now()),
             site,
             lan,
             wan,
@@ -105,7 +109,7 @@ impl Gateway {
         match event {
             Event::Up(name, link) => self.on_up(&name, link, now),
             Event::Down(name, cause) => self.on_down(&name, &cause, now),
-            Event::Listed(name, change) => self.on_listed(&name, change),
+            Event::Listed(name, change) => self.on_listed(&name, change, now),
             Event::Said(name, Message::Ask(id, inquiry)) => self.on_inquiry(&name, id, inquiry),
             Event::Said(name, Message::Tell(id, answer)) => self.on_answer(&name, id, answer),
             Event::Said(..) => {}
@@ -132,6 +136,7 @@ impl Gateway {
 
     fn tick(&mut self, now: Instant) {
         self.sessions.tick(&View(&self.peers), now);
+        self.tick_realm(now);
         self.tick_peers(now);
         self.tick_endpoints(now);
         self.tick_topics(now);
@@ -140,6 +145,7 @@ impl Gateway {
     /// Acts on all that has changed. True if there is more to do within milliseconds.
     fn settle(&mut self, now: Instant) -> bool {
         let busy = self.lan.tick(now);
+        self.realm.iter_mut().for_each(|realm| realm.has_changed |= !self.lan.changed.is_empty());
         for guid in std::mem::take(&mut self.lan.changed) {
             self.settle_endpoint(guid, now);
         }
@@ -148,6 +154,12 @@ impl Gateway {
             self.settle_endpoint(guid, now);
         }
         self.lan.mirrors.publish();
+        // A hub cannot know what its other peers will want.
+        let summarises = self.site.summarises && !self.site.transit;
+        self.peers
+            .values_mut()
+            .filter(|peer| peer.link.is_some())
+            .for_each(|peer| peer.settle_exchange(summarises, now));
         for crossing in std::mem::take(&mut self.changed_topics) {
             self.settle_topic(&crossing, now);
         }
@@ -163,6 +175,13 @@ impl Gateway {
 
     fn reconfigure(&mut self, site: Site, now: Instant) {
         self.site = site;
+        self.realm.iter_mut().for_each(|realm| realm.configure(&self.site, now));
+        self.adopt_peers(now);
+    }
+
+    /// Makes peers of those of the site file, and of the sites that the directory has led to.
+    fn adopt_peers(&mut self, now: Instant) {
+        self.realm.iter().for_each(|realm| self.site.peers = realm.peers());
         self.wan.configure(&self.site);
         self.meet_peers(None, now);
         self.policy.configure(&self.site);

@@ -8,6 +8,7 @@ use cops_pdp::cops::Flow;
 use tracing::{info, warn};
 
 use super::Gateway;
+use super::summaries::Exchange;
 use crate::model::{Crossing, Guid, Listing, Profile, SiteName, conflict_among};
 use crate::routing::Catalogue;
 use crate::signalling::{Hop, Readers, Settings, Topics, Writers};
@@ -22,6 +23,7 @@ pub struct PeerState {
     pub link: Option<Link>,
     pub ours: Catalogue,
     pub theirs: Catalogue,
+    pub exchange: Exchange,
     /// By far writer, with the WAN name of its topic.
     pub inlets: HashMap<Guid, (String, Arc<Inlet>)>,
     incarnation: Option<u64>,
@@ -66,6 +68,7 @@ impl Gateway {
             let fresh = PeerState {
                 handle,
                 link: None,
+                exchange: Exchange::default(),
                 ours,
                 theirs,
                 inlets,
@@ -94,7 +97,7 @@ impl Gateway {
         (peer.link, peer.down_since, peer.owes_complete, peer.over_limit) = (Some(link), None, true, false);
         peer.unconfirmed = peer.theirs.all().map(|listing| listing.guid).collect();
         self.lan.changed.extend(&peer.unconfirmed);
-        peer.ours.all().cloned().collect::<Vec<_>>().into_iter().for_each(|listing| peer.send(Change::List(listing)));
+        peer.exchange = Exchange::default();
         self.sessions.set_down(name, false, now);
         if restarted {
             self.end_sessions(name, now);
@@ -102,8 +105,14 @@ impl Gateway {
     }
 
     pub(super) fn on_down(&mut self, name: &SiteName, cause: &str, now: Instant) {
+        let is_idle = self.realm.as_ref().is_some_and(|realm| !realm.lists(name) && !self.is_used(name));
+        self.realm.iter_mut().for_each(|realm| realm.registry.suspect_site(name, now));
         let Some(peer) = self.peers.get_mut(name).filter(|_| !self.closing) else { return };
-        warn!("peer {name} is down: {cause}");
+        if is_idle {
+            info!("the link with {name} has ended: {cause}")
+        } else {
+            warn!("peer {name} is down: {cause}")
+        }
         (peer.link, peer.down_since) = (None, Some(now));
         self.sessions.set_down(name, true, now);
         self.lan.changed.extend(peer.theirs.all().map(|listing| listing.guid));
@@ -120,7 +129,7 @@ impl Gateway {
         format!("peer {peer} is down: {}", self.trouble_with(peer))
     }
 
-    pub(super) fn on_listed(&mut self, name: &SiteName, change: Change) {
+    pub(super) fn on_listed(&mut self, name: &SiteName, change: Change, now: Instant) {
         let Some(peer) = self.peers.get_mut(name) else { return };
         let changes = match change {
             Change::List(listing) if !peer.theirs.has_room_for(&listing) => {
@@ -134,11 +143,17 @@ impl Gateway {
             }
             Change::List(listing) => vec![(listing.guid, Some(listing))],
             Change::Withdraw(guid) => vec![(guid, None)],
+            Change::Wish(wish) => return peer.exchange.on_wish(wish),
             Change::Complete => peer.unconfirmed.iter().map(|guid| (*guid, None)).collect(),
         };
         for (guid, listing) in changes {
             peer.unconfirmed.remove(&guid);
+            // A site may have left, or have come to a hub to meet this one.
+            let is_news = listing.as_ref().is_none_or(|listing| !listing.via.is_empty());
             if let Some(topics) = peer.theirs.put(guid, listing) {
+                if let Some(realm) = self.realm.as_mut().filter(|_| is_news) {
+                    topics.iter().for_each(|topic| realm.registry.suspect(topic, now));
+                }
                 self.lan.changed.insert(guid);
                 self.changed_topics.extend(topics.into_iter().map(|topic| Crossing { peer: name.clone(), topic }));
             }
@@ -146,18 +161,27 @@ impl Gateway {
     }
 
     pub(super) fn tick_peers(&mut self, now: Instant) {
-        let mut expired = Vec::new();
+        // A site that was found and has no session is owed no grace.
+        let is_done = |(name, peer): &(&SiteName, &PeerState)| {
+            self.realm.is_some()
+                && peer.down_since.is_some()
+                && !self.site.peers.contains_key(*name)
+                && !self.is_used(name)
+        };
+        let mut expired: Vec<SiteName> = self.peers.iter().filter(is_done).map(|(name, _)| name.clone()).collect();
+        let done = expired.len();
         for (name, peer) in &mut self.peers {
             if now - self.started >= DISCOVERY_TIME
                 && self.lan.changed.is_empty()
+                && peer.exchange.has_told_all()
                 && std::mem::take(&mut peer.owes_complete)
             {
                 peer.send(Change::Complete);
             }
             expired.extend(peer.down_since.take_if(|since| now - *since >= self.site.grace).map(|_| name.clone()));
         }
-        for name in expired {
-            if self.peers.get(&name).is_some_and(|peer| peer.theirs.all().next().is_some()) {
+        for (at, name) in expired.into_iter().enumerate() {
+            if at >= done && self.peers.get(&name).is_some_and(|peer| peer.theirs.all().next().is_some()) {
                 warn!(
                     "peer {name} has been down for the grace period of {} s; its mirrors go",
                     self.site.grace.as_secs()
@@ -169,6 +193,12 @@ impl Gateway {
                 self.meet_peers(None, now);
             }
         }
+    }
+
+    /// Whether it has a session.
+    pub(super) fn is_used(&self, name: &SiteName) -> bool {
+        let topics = self.topics.range(Crossing { peer: name.clone(), topic: String::new() }..);
+        topics.take_while(|(crossing, _)| crossing.peer == *name).any(|(_, topic)| !topic.watch.is_empty())
     }
 
     fn forget_peer(&mut self, name: &SiteName, now: Instant) {

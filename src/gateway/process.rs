@@ -16,6 +16,7 @@ use super::run::{Ending, Life, Orders};
 use crate::admin::socket::StatusSocket;
 use crate::admin::{Desk, Question, http};
 use crate::config::{self, Address, PolicySource, Site};
+use crate::directory::coap;
 use crate::lan::Lan;
 use crate::wan::Sockets;
 
@@ -69,6 +70,10 @@ pub async fn run(file: &Path) -> anyhow::Result<Ending> {
         let (tell, news) = mpsc::unbounded_channel();
         lans.push((Lan::join(&site.name, &site.lan, &data, tell.clone())?, tell, news));
     }
+    let coap = match &sites[0].coap {
+        Some(settings) => Some(coap::start(settings, &sites[0].lan, &data).await?),
+        None => None,
+    };
     let mut process = Process { embedded: policy::embed(&sites[0]).await?, sites, orders: Vec::new(), ports, http };
 
     let (threadless, mut lives, mut desks) = (LocalSet::new(), JoinSet::new(), Vec::new());
@@ -106,6 +111,7 @@ pub async fn run(file: &Path) -> anyhow::Result<Ending> {
             }
         })
         .await;
+    drop(coap);
     if let Some(server) = &process.embedded {
         server.stop().await;
     }

@@ -8,6 +8,7 @@ use tokio::time::sleep_until;
 use tracing::{info, warn};
 
 use super::policy::PolicyClient;
+use super::realm::Realm;
 use super::{Gateway, TICK, tell_lan};
 use crate::admin::Question;
 use crate::admin::findings::{Explanation, Verdict, cause};
@@ -126,6 +127,7 @@ impl Life {
                 1.. = from_wan.recv_many(&mut events, BATCH) => events.drain(..).for_each(|event| gateway.on_wan(event, Instant::now())),
                 Some(output) = from_policy.recv() => gateway.on_policy(output, Instant::now()),
                 Some(question) = self.questions.recv() => gateway.on_question(question),
+                Some(round) = Realm::next_round(&mut gateway.realm) => gateway.on_round(round, Instant::now()),
                 order = self.orders.changed(), if closing.is_none() => match order {
                     Ok(()) => gateway.reconfigure(self.orders.borrow_and_update().clone(), Instant::now()),
                     Err(_) => {
@@ -138,7 +140,11 @@ impl Life {
             last_event = Instant::now();
             next_tick = next_tick.min(last_event + TICK);
         }
-        let Gateway { wan, policy, lan, peers, .. } = gateway;
+        let Gateway { wan, policy, lan, peers, realm, .. } = gateway;
+        if let Some(realm) = realm {
+            let is_final = ending == Ending::Stopped && !lan.pair.has_partner();
+            _ = tokio::time::timeout(FAREWELL, realm.registry.leave(is_final)).await;
+        }
         // The last withdrawals are on their way.
         tokio::time::sleep(Duration::from_millis(50)).await;
         wan.close().await;

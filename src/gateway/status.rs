@@ -14,12 +14,14 @@ impl Gateway {
             address: peer.link.as_ref().map(|link| link.address.to_string()),
             transport: peer.link.as_ref().map(|link| if link.over_tcp { "tcp" } else { "udp" }.into()),
             round_trip_us: peer.link.as_ref().and(peer.handle.round_trip_us()),
+            catalogue_bytes: peer.handle.catalogue_bytes.load(std::sync::atomic::Ordering::Relaxed),
             reason: peer.link.is_none().then(|| self.trouble_with(name)),
         });
         let sessions = self.listed_sessions();
         Status {
             site: self.site.name.to_string(),
             standby: false,
+            directory: self.realm.as_ref().map(|realm| realm.status()),
             peers: peers.collect(),
             topics: self.listed_topics(),
             classes: self.listed_classes(&sessions),

@@ -63,9 +63,10 @@ impl Gateway {
                     self.lan.interface()
                 ),
             )),
-            (true, _) => Some(Verdict::new(cause::NO_PEERS, format!("{site} has no peers"))),
+            (true, _) if self.realm.is_none() => Some(Verdict::new(cause::NO_PEERS, format!("{site} has no peers"))),
             _ => None,
         };
+        let (name, of_directory) = (topics[0].to_owned(), self.judge_directory(topics[0]).filter(|_| is_known));
         let mut explanation =
             overall.map_or_else(Explanation::default, |verdict| Explanation::of_all(topics[0], verdict));
         async move {
@@ -77,6 +78,9 @@ impl Gateway {
                 let findings =
                     case.close(&site, answer).filter(|finding| is_known || !finding.verdict.lacks_endpoint());
                 explanation.findings.extend(findings);
+            }
+            if let Some(verdict) = of_directory.filter(|_| !explanation.crosses()) {
+                explanation.findings.extend(Explanation::of_all(&name, verdict).findings);
             }
             let is_lacking = explanation.findings.iter().any(|finding| finding.verdict.lacks_endpoint());
             Explanation { near: if is_lacking && !explanation.crosses() { near } else { Vec::new() }, ..explanation }

@@ -3,13 +3,16 @@
 pub mod apps;
 pub mod chaos;
 pub mod demo;
+pub mod directory;
 pub mod fanout;
 pub mod ladder;
 pub mod paper;
 pub mod plot;
+pub mod realm;
 mod rig;
 pub mod signalling;
 pub mod soak;
+pub mod summaries;
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use cops_pdp::pattern::Pattern;
 
 use super::Terms;
+use crate::directory::SCHEME;
 use crate::model::{Listing, RosNode, SiteName, Treatment};
 
 const ROS_PREFIXES: [&str; 3] = ["rt/", "rq/", "rr/"];
@@ -20,6 +21,24 @@ pub struct Rule {
     pub line: u64,
 }
 
+/// A URI is the same with a last slash and without.
+fn canonical(pattern: &Pattern) -> Pattern {
+    let text = pattern.to_string();
+    text.trim_end_matches('/').parse().ok().filter(|_| text.starts_with(SCHEME)).unwrap_or_else(|| pattern.clone())
+}
+
+/// A ROS topic has the URI itself. Requests and replies add `/.rq` and `/.rr`, and come first so that a `*` leaves them.
+fn uri_forms(ros: &Pattern, uri: &Pattern) -> impl Iterator<Item = (Pattern, Pattern)> {
+    let (name, mut forms) = (ros.to_string(), ros.dds_forms());
+    forms.sort_by_key(|form| form.to_string().starts_with("rt/"));
+    forms.into_iter().filter_map(move |form| {
+        let text = form.to_string();
+        let (kind, suffix) = (text.get(..2).filter(|_| !form.is_ros_name())?, text[2..].strip_prefix(&name)?);
+        let mark = if kind == "rt" { String::new() } else { format!("/.{kind}") };
+        Some((form, format!("{uri}{suffix}{mark}").parse().ok()?))
+    })
+}
+
 impl Rule {
     pub fn new(
         topic: &Pattern,
@@ -27,17 +46,28 @@ impl Rule {
         peer: Option<Pattern>,
         treatment: Treatment,
     ) -> Result<Rule, &'static str> {
-        if let Some(becomes) = becomes {
+        let (topic, becomes) = (&canonical(topic), becomes.map(canonical));
+        let is_ros_uri = |ros: &Pattern, uri: &Pattern| ros.is_ros_name() && uri.to_string().starts_with(SCHEME);
+        let forms = match &becomes {
+            Some(uri) if is_ros_uri(topic, uri) => {
+                Some(uri_forms(topic, uri).map(|(ros, uri)| (ros, Some(uri))).collect())
+            }
+            Some(ros) if is_ros_uri(ros, topic) => {
+                Some(uri_forms(ros, topic).map(|(ros, uri)| (uri, Some(ros))).collect())
+            }
+            _ => None,
+        };
+        if let Some(becomes) = &becomes {
             // Readers are listed by working the rule backwards, so that must have one result.
             if topic.stars() > 1 || topic.stars() != becomes.stars() {
                 return Err("`topic` and `as` must have one `*` each, or none");
             }
-            if topic.is_ros_name() != becomes.is_ros_name() {
+            if topic.is_ros_name() != becomes.is_ros_name() && forms.is_none() {
                 return Err("`topic` and `as` must both be ROS names, which start with `/`, or both be DDS names");
             }
         }
         let mut renamed = becomes.iter().flat_map(|becomes| becomes.dds_forms());
-        let forms = topic.dds_forms().into_iter().map(|form| (form, renamed.next())).collect();
+        let forms = forms.unwrap_or_else(|| topic.dds_forms().into_iter().map(|form| (form, renamed.next())).collect());
         Ok(Rule { forms, peer, treatment, terms: Terms::default(), line: 0 })
     }
 
@@ -134,6 +164,25 @@ impl Rules {
         candidates.filter(|wan| self.import(wan, peer).is_some_and(|name| name == local)).collect()
     }
 
+    /// The WAN names under which a local topic may go to some peer or other, or come from one. No namespace is added.
+    pub fn wan_names(&self, local: &str, is_writer: bool) -> BTreeSet<String> {
+        fn results(rules: &[Rule], name: &str) -> BTreeSet<String> {
+            let mut all = BTreeSet::new();
+            for (rule, result) in rules.iter().filter_map(|rule| Some((rule, rule.apply(name)?))) {
+                all.insert(result);
+                if rule.peer.is_none() {
+                    break;
+                }
+            }
+            all
+        }
+        if is_writer {
+            return results(&self.exports, local);
+        }
+        let candidates = self.imports.iter().flat_map(|rule| rule.undo(local)).chain([local.to_owned()]);
+        candidates.filter(|wan| results(&self.imports, wan).contains(local)).collect()
+    }
+
     /// A local node, as other sites know it.
     pub fn node_on_wan(&self, node: &RosNode) -> RosNode {
         let outer = self.namespace.as_ref().map(|outer| format!("{outer}{}", node.namespace.trim_end_matches('/')));
@@ -197,6 +246,28 @@ mod tests {
             "rr/r1/dock/_action/get_resultReply"
         );
         assert_eq!(Vec::from_iter(rules.exported_as("rq/r1/dockRequest", &tokyo)), ["rq/dockRequest"]);
+    }
+
+    #[test]
+    fn a_ros_name_has_a_uri_for_its_topic_and_for_each_side_of_its_service() {
+        let (exports, imports) =
+            (vec![rule("/*", Some("dcps://r/s/*/"), None)], vec![rule("dcps://r/s/*", Some("/far/*"), None)]);
+        let (rules, peer) = (Rules { exports, imports, namespace: None }, "tokyo".parse().unwrap());
+        for (local, uri, far) in [
+            ("rt/odom", "dcps://r/s/odom", "rt/far/odom"),
+            ("rq/dockRequest", "dcps://r/s/dockRequest/.rq", "rq/far/dockRequest"),
+            (
+                "rr/go/_action/get_resultReply",
+                "dcps://r/s/go/_action/get_resultReply/.rr",
+                "rr/far/go/_action/get_resultReply",
+            ),
+        ] {
+            assert_eq!(
+                [rules.wan_names(local, true), rules.wan_names(far, false)],
+                [0, 1].map(|_| [uri.to_owned()].into())
+            );
+            assert_eq!(rules.import(uri, &peer).unwrap(), far);
+        }
     }
 
     #[test]

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::admin::findings::Verdict;
+use crate::directory::summary::Wish;
 use crate::model::{Definition, Guid, Listing};
 
 pub const MAX_MESSAGE: usize = 1 << 20;
@@ -19,7 +20,7 @@ pub const MAX_MESSAGE: usize = 1 << 20;
 const MAX_DEFINITION: usize = 256 << 10;
 /// How many definitions each end of a link remembers.
 const SLOTS: u16 = 1024;
-const KINDS: u32 = 9;
+const KINDS: u32 = 10;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Greeting {
@@ -56,6 +57,8 @@ pub enum Message {
     /// The answer bears the same number.
     Ask(u64, Inquiry),
     Tell(u64, Answer),
+    /// Each side lists nothing until it has had one.
+    Wish(Wish),
 }
 
 /// What an operator at one site needs to know from another. A later kind must be a new kind of message.
@@ -80,6 +83,8 @@ pub enum Change {
     Withdraw(Guid),
     /// What has not been listed on this link is gone.
     Complete,
+    /// What the sender wants of the other side's catalogue.
+    Wish(Wish),
 }
 
 pub fn encode(message: &impl Serialize, into: &mut Vec<u8>) {
@@ -127,6 +132,7 @@ impl Definitions {
             }
             Change::Withdraw(guid) => Message::Withdraw(guid),
             Change::Complete => Message::Complete,
+            Change::Wish(wish) => Message::Wish(wish),
         };
         encode(&message, into);
     }
@@ -165,6 +171,7 @@ impl Definitions {
             }
             Message::Withdraw(guid) => Some(Change::Withdraw(guid)),
             Message::Complete => Some(Change::Complete),
+            Message::Wish(wish) => Some(Change::Wish(wish)),
             _ => None,
         })
     }

@@ -17,6 +17,8 @@ use super::peer::Peer;
 use super::quic::{Channel, Port};
 use super::socket;
 use super::{Shared, tunnel};
+use crate::config::Address;
+use crate::directory::Call;
 use crate::lock;
 use crate::model::Dscp;
 
@@ -146,4 +148,23 @@ impl Dialler {
             is_it
         })
     }
+}
+
+/// Calls a node of the directory, in the control class.
+pub async fn directory(address: Address, shared: Arc<Shared>) -> std::io::Result<Call> {
+    let mut attempts = JoinSet::new();
+    for address in address.resolve().await?.into_iter().take(MAX_ADDRESSES) {
+        attempts.spawn(socket::connect(address, shared.control_mark().get()));
+    }
+    let mut stream = Err(std::io::ErrorKind::NotFound.into());
+    while stream.is_err()
+        && let Some(finished) = attempts.join_next().await
+    {
+        stream = finished?;
+    }
+    let mut config = shared.identity().client(shared.trusting_all_peers());
+    config.alpn_protocols = vec![crate::directory::PROTOCOL.to_vec()];
+    let stream = TlsConnector::from(Arc::new(config)).connect(cops_pdp::tls::any_server_name(), stream?).await?;
+    let chain = stream.get_ref().1.peer_certificates().unwrap_or_default().to_vec();
+    Ok((Box::new(stream), chain))
 }

@@ -314,6 +314,7 @@ async fn read_control(
                 _ = shared.events.send(Event::Said(peer.name.clone(), message)).await
             }
             Some(message) => {
+                peer.catalogue_bytes.fetch_add(4 + body.len() as u64, Relaxed);
                 if let Some(change) = definitions.interpret(message)? {
                     shared
                         .events

@@ -13,7 +13,7 @@ use super::dial::Greeted;
 use super::peer::Note;
 use super::quic::{self, Channel, Port};
 use super::{Shared, socket, tunnel};
-use crate::lock;
+use crate::{directory, lock};
 
 /// Handshakes at once, on UDP and on TCP. One more ends the oldest, so that idle callers cannot shut peers out.
 const MAX_HANDSHAKES: usize = 128;
@@ -88,12 +88,17 @@ async fn secure(stream: TcpStream, from: SocketAddr, udp: Port, shared: Arc<Shar
     socket::tune(&stream, mark.get());
     let mut config = shared.identity().server(shared.trusting_all_peers());
     config.alpn_protocols = vec![tunnel::PROTOCOL.to_vec(), b"sip/2".to_vec()];
+    config.alpn_protocols.extend(shared.directory.get().map(|_| directory::PROTOCOL.to_vec()));
     let stream = tokio_rustls::TlsAcceptor::from(Arc::new(config)).accept(stream).await?;
     let session = stream.get_ref().1;
     if session.alpn_protocol() == Some(tunnel::PROTOCOL) {
         let port = tunnel::open(stream.into(), from, mark.clone(), &shared)?;
         let incoming = port.endpoint.accept().await.context("the tunnel is empty")?;
         return hear(port.accept(incoming, mark).await?, &udp, &shared).await;
+    }
+    if let Some(calls) = shared.directory.get().filter(|_| session.alpn_protocol() == Some(directory::PROTOCOL)) {
+        let chain = session.peer_certificates().unwrap_or_default().to_vec();
+        return calls.try_send((Box::new(stream), chain)).ok().context("the directory is busy");
     }
     let roster = lock(&shared.roster);
     let peer = roster

@@ -46,6 +46,7 @@ use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 
 use crate::config::Site;
+use crate::directory::{Call, Dial};
 use crate::lock;
 use crate::model::{Dscp, Guid, SiteName};
 use crate::signalling::Hop;
@@ -93,6 +94,8 @@ struct Shared {
     events: mpsc::Sender<Event>,
     /// The DSCP of the policy's control class, or [`NO_POLICY`].
     control: AtomicU8,
+    /// Takes the calls for the directory, at a site that has one.
+    directory: std::sync::OnceLock<mpsc::Sender<Call>>,
 }
 
 const NO_POLICY: u8 = u8::MAX;
@@ -168,6 +171,7 @@ impl Wan {
             identity: Mutex::new(site.identity.clone()),
             roster: Mutex::default(),
             control: AtomicU8::new(NO_POLICY),
+            directory: Default::default(),
             events,
         });
         let port = quic::Port::udp(sockets.udp, &shared)?;
@@ -193,6 +197,13 @@ impl Wan {
 
     pub fn peer(&self, name: &SiteName) -> Option<Arc<Peer>> {
         lock(&self.shared.roster).peer(name)
+    }
+
+    /// The way to the directory's other nodes, and their calls.
+    pub fn open_directory(&self) -> (Dial, mpsc::Receiver<Call>) {
+        let ((taker, calls), shared) = (mpsc::channel(128), self.shared.clone());
+        _ = shared.directory.set(taker);
+        (Arc::new(move |address| Box::pin(dial::directory(address, shared.clone()))), calls)
     }
 
     /// Forgets a member of the fleet until it calls again.

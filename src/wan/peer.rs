@@ -1,7 +1,7 @@
 //! What outlives a link: a peer's addresses, inlets and clock, and the way to its current lanes.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::atomic::AtomicI64;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -43,6 +43,8 @@ pub struct Peer {
     /// Its clock minus ours, in microseconds, or `i64::MIN` until that is known.
     pub(super) clock_offset: AtomicI64,
     pub(super) round_trip: AtomicI64,
+    /// What it has sent of its catalogue and its summaries.
+    pub catalogue_bytes: AtomicU64,
     /// Why it was last down or out of reach, and the key that it last showed in vain.
     pub trouble: Mutex<Option<String>>,
     pub(super) shown: Mutex<Option<Fingerprint>>,
@@ -63,6 +65,7 @@ impl Peer {
             shown,
             clock_offset: AtomicI64::new(i64::MIN),
             round_trip: AtomicI64::new(-1),
+            catalogue_bytes: AtomicU64::new(0),
             sip,
         };
         (Arc::new(peer), Inbox { notes: noted, sip: unsent })

@@ -65,7 +65,7 @@ class Types:
             is_key, is_optional = is_keyed and at in (0, 2), self.random.random() < 0.25
             name, kind = self.any(0 if is_key else depth)
             number += self.random.choice([1, 1, 7, 20000])
-            fields[f"m{at}"] = typing.Optional[kind] if is_optional and not is_key else kind
+            fields[f"m{at}"] = typing.Optional[kind] if is_optional and not is_key else kind  # noqa: UP045
             notes[f"m{at}"] = {"id": number, **({"key": True} if is_key else {})}
             members.append(f"@id({number}) {'@key' if is_key else '@optional' * is_optional} {name} m{at};")
         name = self.define(f"@{extensibility} struct NAME {{ {' '.join(members)} }};")

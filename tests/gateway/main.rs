@@ -3,8 +3,10 @@
 
 mod admission;
 mod cli;
+mod coap;
 mod content;
 mod differential;
+mod directory;
 mod domains;
 mod fidelity;
 mod files;

@@ -80,6 +80,7 @@ fn links(status: &Status, view: &View) -> Markup {
         section #links {
             h2 { "Sites and links" }
             (drawings::sites(status, drawn))
+            @if let Some(directory) = &status.directory { p .faint { (directory) } }
             @if !rest.is_empty() {
                 p .faint { (rest.len()) " more, of which " (rest.iter().filter(|peer| peer.state == "up").count()) " are up." }
             }
