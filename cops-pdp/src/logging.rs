@@ -7,7 +7,17 @@ use tracing_subscriber::prelude::*;
 /// `NETQSIP_LOG` holds a level, or a list such as `info,cyclone=debug`. The libraries beneath log errors only.
 pub fn start() {
     let wanted = std::env::var("NETQSIP_LOG").ok().and_then(|text| text.parse::<Targets>().ok());
-    let libraries = ["quinn", "quinn_proto", "quinn_udp", "rustls", "netlink_proto", "netlink_packet_route"];
+    let libraries = [
+        "quinn",
+        "quinn_proto",
+        "quinn_udp",
+        "rustls",
+        "netlink_proto",
+        "netlink_packet_route",
+        "libp2p",
+        "multistream_select",
+        "yamux",
+    ];
     let filter = Targets::new().with_targets(libraries.map(|name| (name, Level::ERROR)));
     let filter = match wanted {
         Some(wanted) => filter.with_default(wanted.default_level().unwrap_or(Level::INFO.into())).with_targets(wanted),

@@ -1,4 +1,4 @@
-//! libp2p's Kademlia, with a bound on the calls that it takes, and a count of the hops of each lookup.
+//! libp2p's Kademlia, with a bound on the calls that it takes, a cheaper way to join, and a count of the hops of each lookup.
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use libp2p_core::transport::PortUse;
 use libp2p_core::{Endpoint, Multiaddr, PeerId};
-use libp2p_kad::{Behaviour, BucketInserts, Caching, Config, Event, QueryId};
+use libp2p_kad::{Behaviour, BucketInserts, Caching, Config, Event, QueryId, QueryInfo};
 use libp2p_swarm::{
     ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, StreamProtocol, THandler, THandlerInEvent,
     THandlerOutEvent, ToSwarm,
@@ -17,6 +17,8 @@ use super::store::{MAX_RESOURCE, Store};
 
 /// How many of the nodes closest to a resource a lookup asks. It is twice the copies, because nodes join.
 pub const WIDTH: NonZeroUsize = NonZeroUsize::new(8).unwrap();
+/// The answers after which the refresh of a far bucket ends. Kademlia would wait for twenty, for each bucket.
+const REFRESH_ANSWERS: u32 = 3;
 const MAX_CALLERS: usize = 512;
 
 type Inner = Behaviour<Store>;
@@ -38,6 +40,7 @@ impl Kademlia {
             .set_max_packet_size(MAX_RESOURCE + (64 << 10))
             .set_kbucket_inserts(BucketInserts::Manual)
             .set_caching(Caching::Disabled)
+            .set_periodic_bootstrap_interval(Some(Duration::from_secs(3600)))
             // Each site renews its own entries, which carry their own expiry.
             .set_record_ttl(None)
             .set_replication_interval(None)
@@ -100,6 +103,13 @@ impl NetworkBehaviour for Kademlia {
         {
             let hops = *trail.entry(peer).or_insert(1);
             closer_peers.iter().for_each(|closer| _ = trail.entry(closer.node_id).or_insert(hops + 1));
+        }
+        if let Heard::FindNodeRes { query_id, .. } = &event
+            && let Some(mut query) = self.inner.query_mut(query_id)
+            && matches!(query.info(), QueryInfo::Bootstrap { remaining: Some(_), .. })
+            && query.stats().num_successes() + 1 >= REFRESH_ANSWERS
+        {
+            query.finish();
         }
         self.inner.on_connection_handler_event(peer, id, event);
     }

@@ -191,8 +191,7 @@ impl Running {
             return;
         };
         self.kademlia().add_address(&id, current);
-        self.report
-            .send_if_modified(|figures| figures.neighbours == 0 && std::mem::replace(&mut figures.neighbours, 1) == 0);
+        self.report.send_modify(|figures| figures.neighbours = figures.neighbours.max(1));
         if !self.remembered.contains(&address) {
             self.remembered.truncate(REMEMBERED - 1);
             self.remembered.push_front(address);

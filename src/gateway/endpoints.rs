@@ -108,6 +108,10 @@ impl Gateway {
                     .theirs
                     .get(guid)
                     .filter(|listing| !listing.via.iter().any(|site| site == self.site.name.as_str()))?;
+                let is_held = self.realm.as_ref().is_some_and(|realm| realm.holds(guid));
+                if is_held && !listing.via.is_empty() && self.owners.get(&guid).is_none_or(|owner| owner.0 != *name) {
+                    return None;
+                }
                 // An application's endpoint never comes back to its own topic.
                 let (root, chain) = listing.root.unwrap_or((guid, 0));
                 let mut names = self.names_here(listing, name);

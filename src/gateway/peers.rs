@@ -98,6 +98,8 @@ impl Gateway {
         peer.unconfirmed = peer.theirs.all().map(|listing| listing.guid).collect();
         self.lan.changed.extend(&peer.unconfirmed);
         peer.exchange = Exchange::default();
+        let known: Vec<Arc<Listing>> = peer.theirs.all().cloned().collect();
+        self.hold_relayed(name, known.iter().map(Arc::as_ref), now);
         self.sessions.set_down(name, false, now);
         if restarted {
             self.end_sessions(name, now);
@@ -130,6 +132,9 @@ impl Gateway {
     }
 
     pub(super) fn on_listed(&mut self, name: &SiteName, change: Change, now: Instant) {
+        if let Change::List(listing) = &change {
+            self.hold_relayed(name, [&**listing].into_iter(), now);
+        }
         let Some(peer) = self.peers.get_mut(name) else { return };
         let changes = match change {
             Change::List(listing) if !peer.theirs.has_room_for(&listing) => {

@@ -1,6 +1,7 @@
 //! The gateway in its realm: it registers its topics in the directory, and makes peers of the sites that it finds.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
@@ -12,10 +13,12 @@ use crate::admin::registrations::{Registration, Registrations};
 use crate::admin::status;
 use crate::config::{Address, MAX_PEERS, Peer, Site};
 use crate::directory::{Calls, Claims, Contact, Figures, Group, Member, Node, Reach, Registry, Round, Uri};
-use crate::model::SiteName;
+use crate::model::{Guid, Listing, SiteName};
+use crate::routing::Catalogue;
 use crate::wan::Wan;
 
 const LOOK_EVERY: Duration = Duration::from_millis(950);
+const HOLD_TIME: Duration = Duration::from_secs(5);
 /// The types that an entry names, and the bytes of each.
 const MAX_TYPES: usize = 4;
 const LONGEST_TYPE: usize = 256;
@@ -31,6 +34,9 @@ pub struct Realm {
     /// The peers of the site file.
     listed: BTreeMap<SiteName, Peer>,
     has_topics: bool,
+    /// Far readers whose way through a hub is not yet taken: since when, and their site. That site may be about to
+    /// link with this one, and a path that moves loses the samples on it.
+    held: BTreeMap<Guid, (Instant, String)>,
     next_look: Instant,
     /// What was last logged.
     was_reachable: Option<bool>,
@@ -54,6 +60,11 @@ fn member(site: &Site) -> Option<Member> {
     Some(Member { identity: site.identity.clone(), authority, bootstrap: settings.bootstrap.clone(), serves_at })
 }
 
+/// The site of a reader that a hub lists.
+fn relayed_from(listing: &Listing) -> Option<&String> {
+    listing.via.first().filter(|_| !listing.guid.is_writer())
+}
+
 impl Realm {
     pub fn join(site: &Site, wan: &Wan, now: Instant) -> Option<Realm> {
         let ((member, members), (dial, calls)) = (watch::channel(member(site)?), wan.open_directory());
@@ -69,6 +80,7 @@ impl Realm {
             calls: Calls::new(site.name.clone()),
             listed: site.peers.clone(),
             has_topics: false,
+            held: BTreeMap::new(),
             next_look: now,
             was_reachable: None,
         })
@@ -84,6 +96,10 @@ impl Realm {
 
     pub fn lists(&self, name: &SiteName) -> bool {
         self.listed.contains_key(name)
+    }
+
+    pub fn holds(&self, reader: Guid) -> bool {
+        self.held.contains_key(&reader)
     }
 
     pub fn peers(&self) -> BTreeMap<SiteName, Peer> {
@@ -165,6 +181,26 @@ impl Gateway {
         claims
     }
 
+    /// Notes that `hub` offers a way to these endpoints, which it did not a moment ago.
+    pub(super) fn hold_relayed<'a>(
+        &mut self,
+        hub: &SiteName,
+        listings: impl Iterator<Item = &'a Listing>,
+        now: Instant,
+    ) {
+        let Some((realm, peer)) = self.realm.as_mut().zip(self.peers.get(hub)) else { return };
+        let mut in_use = None;
+        for (guid, site) in listings.filter_map(|listing| Some((listing.guid, relayed_from(listing)?))) {
+            let is_routed =
+                |listing: &&Arc<Listing>| self.owners.get(&listing.guid).is_some_and(|owner| owner.0 == *hub);
+            let sites =
+                || BTreeSet::from_iter(peer.theirs.all().filter(is_routed).filter_map(|listing| relayed_from(listing)));
+            if !in_use.get_or_insert_with(sites).contains(site) && realm.held.len() < Catalogue::MAX_ENDPOINTS {
+                realm.held.insert(guid, (now, site.clone()));
+            }
+        }
+    }
+
     pub(super) fn on_round(&mut self, round: Round, now: Instant) {
         if let Some(realm) = &mut self.realm {
             realm.registry.on_round(round, now);
@@ -193,7 +229,7 @@ impl Gateway {
         }
     }
 
-    fn look_around(&self, realm: &mut Realm, now: Instant) {
+    fn look_around(&mut self, realm: &mut Realm, now: Instant) {
         let (mut hubs, mut counterparts, rules) = (BTreeMap::new(), BTreeMap::new(), &self.site.rules);
         for (uri, name, contact) in realm.registry.counterparts().filter(|(_, name, _)| **name != self.site.name) {
             match uri.group {
@@ -213,6 +249,15 @@ impl Gateway {
         };
         let is_up = |name: &SiteName| self.peers.get(name).is_some_and(|peer| peer.link.is_some());
         realm.calls.update(realm.has_topics.then_some(&own), &counterparts, is_up, |name| self.is_used(name), now);
+        let cannot_link = |site: &str| {
+            let contact = site.parse().ok().and_then(|site| counterparts.get(&site));
+            own.address.is_none() && contact.is_some_and(|contact| contact.address.is_none())
+        };
+        realm.held.retain(|guid, (since, site)| {
+            let is_released = now - *since >= HOLD_TIME || cannot_link(site);
+            self.lan.changed.extend(is_released.then_some(*guid));
+            !is_released
+        });
         realm.registry.set_contact(own, now);
 
         let is_known = realm.registry.is_reachable || now - self.started > 5 * LOOK_EVERY;

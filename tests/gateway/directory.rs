@@ -134,6 +134,25 @@ fn sites_without_an_address_meet_at_a_hub_which_also_registers_its_listed_peers(
 }
 
 #[test]
+fn a_site_that_waits_at_its_hub_calls_a_newcomer_and_loses_nothing_on_the_way() {
+    with_sites(3, |rig| {
+        make_realm(rig)?;
+        make_hub(rig, 0)?;
+        rig.sites[1].edit(CALLABLE, "")?;
+        rig.sites.iter_mut().try_for_each(Place::start)?;
+        let [mut b, mut c] = [1, 2].map(|at| Puppet::at(&rig.sites[at], Vendor::Cyclone11));
+        b.tell("writer t t");
+        has_peers(&rig.sites[1], &["paris"])?;
+        c.tell("reader t t");
+        b.expect("matches t", "1");
+        b.tell("flood t 1 3000 1000 1");
+        c.expect("numbers t", "1-3000");
+        has_peers(&rig.sites[2], &["tokyo"])?;
+        rig.sites[1].wait_for_session("t", |session| session.peer == "lima")
+    });
+}
+
+#[test]
 fn two_sites_that_cannot_reach_each_other_fall_back_on_a_hub() {
     with_sites(3, |rig| {
         make_realm(rig)?;
