@@ -248,7 +248,10 @@ impl Gateway {
             types: Vec::new(),
         };
         let is_up = |name: &SiteName| self.peers.get(name).is_some_and(|peer| peer.link.is_some());
-        realm.calls.update(realm.has_topics.then_some(&own), &counterparts, is_up, |name| self.is_used(name), now);
+        // A hub has sessions even for topics that take a shorter way.
+        let ways = BTreeSet::from_iter(self.owners.values().map(|(peer, _)| peer));
+        let is_used = |name: &SiteName| ways.contains(name) && self.is_used(name);
+        realm.calls.update(realm.has_topics.then_some(&own), &counterparts, is_up, is_used, now);
         let cannot_link = |site: &str| {
             let contact = site.parse().ok().and_then(|site| counterparts.get(&site));
             own.address.is_none() && contact.is_some_and(|contact| contact.address.is_none())
