@@ -1,4 +1,5 @@
-# Everything is built optimised, once: the tests move real traffic, and Cyclone DDS is slow to build twice.
+PROFILE = release
+test lint demo tc-scripts fuzz: PROFILE = quick
 
 BUILD_PACKAGES = build-essential cmake iproute2
 TEST_PACKAGES = chromium cyclonedds-dev cyclonedds-tools faketime fastddsgen fonts-dejavu-core kamailio libcoap3-bin \
@@ -11,27 +12,27 @@ SECONDS_EACH = 120
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
-	cargo build --release --locked
+	cargo build --profile $(PROFILE) --locked
 
 demo: build
-	target/release/netqsip lab
+	target/$(PROFILE)/netqsip lab
 
 deb: build target/tools/bin/cargo-deb
 	rm -rf target/package-files
-	cargo run --release --locked --example package_files target/package-files
+	cargo run --profile $(PROFILE) --locked --example package_files target/package-files
 	gzip -9n target/package-files/*.1
-	target/tools/bin/cargo-deb --no-build --compress-type gz --output target/netqsip.deb
+	target/tools/bin/cargo-deb --no-build --profile $(PROFILE) --compress-type gz --output target/netqsip.deb
 
 target/tools/bin/cargo-deb:
 	cargo install --locked --debug --no-default-features --features gzip --root target/tools --version 3.8.0 cargo-deb
 
 test: deb test-apps
-	cargo test --release --locked --no-fail-fast
+	cargo test --profile $(PROFILE) --locked --no-fail-fast
 
 lint: build $(APPS)/venv/installed
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
-	cargo clippy --release --locked --all-targets -- -D warnings
+	cargo clippy --profile $(PROFILE) --locked --all-targets -- -D warnings
 	$(APPS)/venv/bin/ruff check tests
 	$(APPS)/venv/bin/ruff format --check tests
 	shellcheck .ci/run packaging/postinst packaging/prerm scripts/* tc-scripts/*.sh
@@ -46,7 +47,7 @@ fuzz: build
 	scripts/fuzz $(SECONDS_EACH) "$(TARGETS)"
 
 tc-scripts: build
-	$(foreach policy,$(POLICIES),target/release/cops-pdp script $(policy) > $(policy:policies/%-policy.xml=tc-scripts/%.sh);)
+	$(foreach policy,$(POLICIES),target/$(PROFILE)/cops-pdp script $(policy) > $(policy:policies/%-policy.xml=tc-scripts/%.sh);)
 
 # The DDS and ROS 2 applications that the tests drive, none of them on this project's build of DDS.
 test-apps: $(APPS)/venv/installed $(APPS)/cyclone/puppet $(APPS)/fastdds/puppet

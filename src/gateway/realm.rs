@@ -274,7 +274,7 @@ impl Gateway {
 
     /// What the directory has to do with a topic that no peer has a counterpart of.
     pub(super) fn judge_directory(&self, topic: &str) -> Option<Verdict> {
-        let realm = self.realm.as_ref()?;
+        let realm = self.realm.as_ref().filter(|_| self.lan.endpoints().any(|(_, one)| one.topic == topic))?;
         let own = self.lan.endpoints().filter(|(_, one)| one.topic == topic).map(|(guid, _)| guid.is_writer());
         let uris = BTreeSet::from_iter(own).into_iter().flat_map(|is_writer| {
             let group = if is_writer { Group::Publishers } else { Group::Subscribers };
@@ -301,6 +301,9 @@ impl Gateway {
             }
             (Some(wanted), ..) if found.is_empty() => {
                 format!("no other site that this one can read is registered under {wanted}")
+            }
+            _ if self.peers.is_empty() => {
+                format!("{} is registered for it, but is no peer yet, or no rule serves it", found.first()?.1)
             }
             _ => return None,
         };

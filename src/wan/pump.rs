@@ -181,8 +181,9 @@ impl Pump {
             while written.saturating_sub(*acknowledged.borrow_and_update()) >= window {
                 acknowledged.changed().await?;
                 let path = lane.connection().stats().path;
-                // On a short path, the congestion window grows far beyond what any link can use.
-                let useful = FASTEST_LINK.bytes_in(path.min_rtt + Duration::from_micros(500));
+                // On a short path, the congestion window grows far beyond what any link can use. The time beyond
+                // the round trip is what the peer may spend on writing a large sample to its LAN.
+                let useful = FASTEST_LINK.bytes_in(path.min_rtt + Duration::from_millis(2));
                 window = (LEAST_WINDOW + (2 * path.cwnd).min(useful)).min(STREAM_WINDOW.into());
             }
             let piece = lock(&self.bucket).piece().min(window as usize);

@@ -193,8 +193,8 @@ fn read_rule(element: &Element, classes: &[Class]) -> Result<Rule, Problem> {
         let names: Vec<_> = classes.iter().map(|class| class.name.as_str()).collect();
         return Err(element.problem(format!(
             "unknown class `{}`{}",
-            rule.class.0.to_string(),
-            hint(&rule.class.0.to_string(), &names)
+            rule.class.0,
+            hint(rule.class.0.as_str(), &names)
         )));
     };
     let class = &classes[index];
