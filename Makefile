@@ -1,5 +1,7 @@
 PROFILE = release
-test lint demo tc-scripts fuzz: PROFILE = quick
+test lint demo tc-scripts: PROFILE = quick
+# The tests' dependencies change the features of others, so the programs alone would be a second build.
+test lint: WHAT = --all-targets
 
 BUILD_PACKAGES = build-essential cmake iproute2
 TEST_PACKAGES = chromium cyclonedds-dev cyclonedds-tools faketime fastddsgen fonts-dejavu-core kamailio libcoap3-bin \
@@ -12,7 +14,7 @@ SECONDS_EACH = 120
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
-	cargo build --profile $(PROFILE) --locked
+	cargo build --profile $(PROFILE) --locked $(WHAT)
 
 demo: build
 	target/$(PROFILE)/netqsip lab
@@ -38,12 +40,13 @@ lint: build $(APPS)/venv/installed
 	shellcheck .ci/run packaging/postinst packaging/prerm scripts/* tc-scripts/*.sh
 
 # Name parts with PARTS="speed lossy filter scale".
-bench: build target/bench/probe
+bench: target/bench/probe
 	@scripts/install-packages libclang-dev
 	cargo build --release --locked --manifest-path benches/zenoh-bridge/Cargo.toml --target-dir target/zenoh
-	cargo bench --locked --bench compare -- $(PARTS)
+	cargo bench --locked --package netqsip --bench compare -- $(PARTS)
 
-fuzz: build
+fuzz:
+	@scripts/install-packages $(BUILD_PACKAGES)
 	scripts/fuzz $(SECONDS_EACH) "$(TARGETS)"
 
 tc-scripts: build

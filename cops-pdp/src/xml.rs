@@ -119,7 +119,8 @@ impl Document {
                     unclosed.problem(format!("<{}> is not closed; is a `/>` missing?", unclosed.name))
                 }
                 (ErrorKind::Syntax(cause), _) => {
-                    problem(skipped + error.position().row + 1, format!("not well-formed XML: {cause}"))
+                    let advice = if cause.contains("'<' is not allowed") { "; write it as `&lt;`" } else { "" };
+                    problem(skipped + error.position().row + 1, format!("not well-formed XML: {cause}{advice}"))
                 }
                 _ => problem(skipped + error.position().row + 1, "not well-formed XML: the file ends too early".into()),
             })?;

@@ -29,11 +29,19 @@ pub fn read(document: &Document, site: &Site, warnings: &mut Vec<Problem>) -> Re
     let (realm, bootstrap) = (realm.0.0, given(bootstrap).map_or(Vec::new(), |list| list.0));
     let authority =
         site.fleet.as_ref().ok_or(element.problem("<directory> needs a <fleet> with the realm's authority"))?;
-    if authority.site_of(site.identity.chain()).as_ref() != Some(&site.name) {
-        let name = &site.name;
-        return Err(element.problem(format!(
-            "<directory> needs a `certificate` in <site> that is valid now, is from the <fleet>, and has the DNS name `{name}`"
-        )));
+    match authority.site_of(site.identity.chain()) {
+        Some(name) if name == site.name => {}
+        Some(name) => {
+            return Err(element.problem(format!("the site is named `{}`, but its certificate `{name}`", site.name)));
+        }
+        None if document.one("site")?.attribute("certificate").is_none() => {
+            return Err(element.problem("<directory> needs a `certificate` in <site>"));
+        }
+        None => {
+            return Err(
+                element.problem("the site's certificate is not from the <fleet>, is not valid now, or has no DNS name")
+            );
+        }
     }
     let reach = match given(address).map(|address| address.0) {
         None => Reach::Nowhere,

@@ -26,7 +26,14 @@ const ELEMENTS: &[Kind] = &[
     ("export", |export| export.attributes::<elements::Export>().and_then(|_| all_fit(&export.children, terms::STEPS))),
     ("types", fits::<elements::Types>),
     ("domain", fits::<elements::Domain>),
-    ("import", fits::<elements::Import>),
+    ("import", |import| {
+        match import.children.iter().find(|child| terms::STEPS.iter().any(|(name, _)| child.name == *name)) {
+            Some(step) => {
+                Err(step.problem(format!("<{}> belongs inside an <export>, at the site that sends", step.name)))
+            }
+            None => fits::<elements::Import>(import),
+        }
+    }),
     ("ros", fits::<elements::Ros>),
     ("policy", fits::<elements::Policy>),
     ("sip", fits::<elements::Sip>),

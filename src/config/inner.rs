@@ -98,6 +98,8 @@ pub fn with_domains(site: Site, document: &Document) -> Result<Vec<Site>, Proble
         let rule = everything
             .with(element.line, Terms { on_match: given(create).is_some_and(|word| word.0), ..Terms::default() });
         let rules = Rules { exports: vec![rule.clone()], imports: vec![rule], namespace: None };
+        // Left to itself, Cyclone may pick the interface that faces the WAN.
+        let interface = interface.or(sites[0].lan.interface.clone());
         let inner =
             Inner { name: name.0, domain: id.0.0, interface, unicast: given(unicast).map(|list| list.0), rules };
         sites.push(inner.into_site(sites.len(), sites[0].name.clone(), &sites[0].file, sites[0].types.clone()));

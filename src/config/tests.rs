@@ -57,6 +57,8 @@ fn each_mistake_is_refused_with_its_line_and_cause() {
         ("<export topic='a/*' as='b'/>", 2, "one `*` each, or none"),
         ("<import topic='a' max-rate='5Hz'/>", 2, "<import> has no attribute `max-rate`"),
         ("<export topic='a'>\n<import topic='a'/>", 2, "is a `/>` missing?"),
+        ("<import topic='a'><redact field='b'/></import>", 2, "<redact> belongs inside an <export>"),
+        ("<export topic='a' filter='b < 1'/>", 2, "write it as `&lt;`"),
         ("<policy file='p'/>", 2, "a policy needs <wan interface"),
         ("<wan interface='w'/>\n<policy file='p'/>", 3, "cannot read it"),
         ("<admin listen='0.0.0.0:7480'/>", 2, "beyond loopback needs a `token-file`"),

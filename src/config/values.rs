@@ -240,6 +240,9 @@ impl FromStr for Bootstrap {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Bootstrap, Self::Err> {
+        if text.contains(',') {
+            return Err("has a comma: separate addresses by space");
+        }
         let address = |text: &str| text.parse::<WithPort<{ super::DEFAULT_PORT }>>().map(|address| address.0);
         text.split_whitespace().map(address).collect::<Result<_, _>>().map(Bootstrap)
     }

@@ -16,7 +16,7 @@ use tokio::time::Instant;
 
 use super::kademlia::{Kademlia, WIDTH};
 use super::store::{Dictionary, Refused, Store, record};
-use super::transport::{Transport, id_of, multiaddr};
+use super::transport::{Transport, address_of, id_of, multiaddr};
 use super::uri::ResourceId;
 use super::{Call, Dial, Member, Signed};
 use crate::config::Address;
@@ -260,9 +260,9 @@ impl Running {
                     self.kademlia().remove_peer(&id);
                 }
                 if let DialError::Transport(failures) = error {
-                    let trouble = failures
-                        .first()
-                        .map(|(_, cause)| format!("{:#}", anyhow::Chain::new(cause).last().unwrap_or(cause)));
+                    let trouble = failures.first().and_then(|(to, cause)| {
+                        Some(format!("{}: {}", address_of(to)?, anyhow::Chain::new(cause).last()?))
+                    });
                     self.report.send_modify(|figures| figures.trouble = trouble);
                 }
             }

@@ -8,7 +8,7 @@ use cops_pdp::tls::Identity;
 use tokio::task::JoinSet;
 
 use super::store::Dictionary;
-use super::{Contact, Group, Lookup, Node, Settings, Signed, Uri};
+use super::{Contact, Entry, Group, Lookup, Node, Settings, Signed, Uri};
 use crate::model::SiteName;
 
 /// Those beyond are not registered.
@@ -134,6 +134,13 @@ impl Registry {
             let secret = self.settings.secret_for(uri);
             item.counterparts.entries().filter_map(move |entry| Some((uri, &entry.site, entry.contact(secret)?)))
         })
+    }
+
+    /// A site that has the counterpart of `uri`, but another secret for it.
+    pub fn stranger_to(&self, uri: &Uri) -> Option<&SiteName> {
+        let is_foreign =
+            |entry: &&Entry| !entry.is_withdrawn() && entry.contact(self.settings.secret_for(uri)).is_none();
+        self.items.get(uri)?.counterparts.entries().find(is_foreign).map(|entry| &entry.site)
     }
 
     fn entry(&self, uri: &Uri, types: Option<&Vec<String>>) -> Option<Signed> {

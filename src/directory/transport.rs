@@ -53,7 +53,7 @@ pub fn multiaddr(address: &Address) -> Multiaddr {
     Multiaddr::from_iter([host, Protocol::Tcp(address.port)])
 }
 
-fn address_of(multiaddr: &Multiaddr) -> Option<Address> {
+pub fn address_of(multiaddr: &Multiaddr) -> Option<Address> {
     let mut parts = multiaddr.iter();
     let host = match parts.next()? {
         Protocol::Ip4(ip) => ip.to_string(),

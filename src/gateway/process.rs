@@ -78,7 +78,7 @@ pub async fn run(file: &Path) -> anyhow::Result<Ending> {
 
     let (threadless, mut lives, mut desks) = (LocalSet::new(), JoinSet::new(), Vec::new());
     for ((site, sockets), (lan, tell, news)) in process.sites.iter().zip(sockets).zip(lans) {
-        announce(site);
+        announce(site, &lan);
         let ((order, orders), (desk, questions)) = (watch::channel(site.clone()), Desk::open());
         let embedded = process.embedded.clone().filter(|_| !site.is_inner());
         let life = Life { orders, questions, embedded, data: data.clone(), news, tell, started };
@@ -127,10 +127,10 @@ async fn either(one: &mut Signal, other: &mut Signal) {
     }
 }
 
-fn announce(site: &Site) {
+fn announce(site: &Site, lan: &Lan) {
     let (name, domain) = (&site.name, site.lan.domain);
     match site.is_inner() {
-        true => info!("{name} is DDS domain {domain}"),
+        true => info!("{name} is DDS domain {domain}, on {}", lan.interface()),
         false => info!(
             "site {name} runs in DDS domain {domain} and on port {}, with the key {}",
             site.wan.port,

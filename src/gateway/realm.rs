@@ -136,6 +136,9 @@ impl Realm {
 
     pub fn find(&self, text: &str) -> Result<impl Future<Output = Result<Registrations, String>> + use<>, String> {
         let (settings, node) = (self.registry.settings.clone(), self.registry.node.clone());
+        if text.contains('*') {
+            return Err("the directory knows only whole names, and no patterns".into());
+        }
         let uris = Uri::groups(&settings.realm, text);
         let uris = uris.ok_or_else(|| format!("`{text}` is not a URI under dcps://{}/", settings.realm))?;
         Ok(async move {
@@ -299,9 +302,10 @@ impl Gateway {
             (_, _, Some((_, name, _))) => {
                 format!("{name} is registered for it, but has no address, and the realm has no hub")
             }
-            (Some(wanted), ..) if found.is_empty() => {
-                format!("no other site that this one can read is registered under {wanted}")
-            }
+            (Some(wanted), ..) if found.is_empty() => match realm.registry.stranger_to(&uris[0]) {
+                Some(name) => format!("{name} is registered under {wanted}, but the secret of its data space differs"),
+                None => format!("no other site is registered under {wanted}"),
+            },
             _ if self.peers.is_empty() => {
                 format!("{} is registered for it, but is no peer yet, or no rule serves it", found.first()?.1)
             }

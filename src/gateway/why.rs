@@ -219,10 +219,14 @@ impl Gateway {
                 } else {
                     format!("samples so far: {samples}")
                 };
+                let filter = if filtered > 0 { format!("; kept back by a filter: {filtered}") } else { String::new() };
                 let downgrade = grant.reason.map_or(String::new(), |reason| format!("; {reason}"));
                 Verdict::new(
                     cause::NONE,
-                    format!("it crosses {class}with DSCP {}{reserved}; {count}{failure}{downgrade}", grant.dscp),
+                    format!(
+                        "it crosses {class}with DSCP {}{reserved}; {count}{filter}{failure}{downgrade}",
+                        grant.dscp
+                    ),
                 )
             }
             // These are the two matters that are left to DDS, which has not matched the mirror.

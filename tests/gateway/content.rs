@@ -32,6 +32,7 @@ fn filters_of_both_sites_run_at_the_sender_and_disposals_pass() {
         b.expect("numbers t", "11-20 191-200");
         assert_eq!(b.ask("sizes t"), ["0"; 20].join(" "));
         assert!(rig.sites[0].port.bytes_from_host()? - before < 50_000);
+        explains(&rig.sites, "t", "none", "samples so far: 20; kept back by a filter: 181");
         a.tell("dispose t k0");
         b.expect("states t", "k0:disposed");
         rig.sites[0].wait_for_session("t", |session| session.sent.is_some_and(|sent| sent.filtered == 181))?;

@@ -224,7 +224,7 @@ fn a_data_spaces_secret_and_the_realms_authority_keep_others_out() {
             &rig.sites[2..3],
             "tevent",
             "directory",
-            "is registered under dcps://iotugr.es/jmlvega/home/tevent/.pub/",
+            "home/tevent/.pub/, but the secret of its data space differs",
         );
         explains(&rig.sites[3..], "tevent", "directory", "the directory is out of reach");
         has_peers(&rig.sites[0], &["tokyo"])?;

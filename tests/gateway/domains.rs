@@ -9,11 +9,10 @@ use crate::support::*;
 fn with_two_domains(file: impl FnOnce(String) -> String, scenario: impl FnOnce(&Rig, &mut Puppet, &mut Puppet)) {
     with_sites(1, |rig| {
         let place = &mut rig.sites[0];
-        place.host.run("ip link delete wan0")?;
-        std::fs::write(
-            &place.file,
-            file(std::fs::read_to_string(&place.file)?.replace("<wan interface=\"wan0\"/>", "")),
-        )?;
+        let text = file(std::fs::read_to_string(&place.file)?);
+        // A file that names no interface leaves the choice to Cyclone.
+        (!text.contains("lan0")).then(|| place.host.run("ip link delete wan0")).transpose()?;
+        std::fs::write(&place.file, text)?;
         let [mut a, mut b] = [1, 7].map(|domain| Puppet::in_domain(place, domain, Vendor::Cyclone11));
         rig.start()?;
         scenario(rig, &mut a, &mut b);
@@ -30,7 +29,7 @@ fn routes(sessions: &str) -> String {
 
 #[test]
 fn two_domains_are_routed_both_ways_with_the_rules_of_a_peer_and_without_a_loop() {
-    let rules = "<domain name='lab' id='7' interface='lan0'/><export topic='t' peer='lab' filter='seq &gt; 2'/>";
+    let rules = "<domain name='lab' id='7'/><export topic='t' peer='lab' filter='seq &gt; 2'/>";
     with_two_domains(
         |file| file.replace(EXPORT, &format!("{rules}{EXPORT}")),
         |_, a, b| {
@@ -49,7 +48,7 @@ fn two_domains_are_routed_both_ways_with_the_rules_of_a_peer_and_without_a_loop(
 
 #[test]
 fn a_mirror_that_is_made_on_match_waits_for_an_endpoint_to_match() {
-    let domain = "<domain name='lab' id='7' interface='lan0' create='on-match'/>";
+    let domain = "<domain name='lab' id='7' create='on-match'/>";
     with_two_domains(
         |file| file.replace(EXPORT, &format!("{domain}{EXPORT}")),
         |_, a, b| {
