@@ -1,6 +1,7 @@
 /* The benchmark's application, on the system's Cyclone DDS. All its topics are reliable and KEEP_ALL.
  *
  *   probe DOMAIN answer        and  ask SECONDS    prints the median and 99th percentile round trip, in microseconds
+ *   probe DOMAIN answer-two    and  ask-two SECONDS  prints the median round trips of two topics, which take turns
  *   probe DOMAIN tick          and  time SECONDS   prints the same for the one-way delay at 100 Hz
  *   probe DOMAIN pour BYTES    and  drink SECONDS  prints samples a second */
 #include <stdio.h>
@@ -77,6 +78,39 @@ static int ask(int seconds) {
   return print_times(count);
 }
 
+static const char *const TWO[2][2] = {{"even/question", "even/answer"}, {"odd/question", "odd/answer"}};
+
+static int ask_two(int seconds) {
+  dds_entity_t questions[2], answers[2];
+  for (int at = 0; at < 2; at++) questions[at] = open_topic(TWO[at][0], true), answers[at] = open_topic(TWO[at][1], false);
+  bench_Blob blob = noise(64);
+  int64_t answered, *const halves[2] = {times, times + MOST_TIMES / 2};
+  size_t count = 0;
+  /* One more second is for discovery. A turn counts only if both topics answer. */
+  for (dds_time_t end = dds_time() + DDS_SECS(seconds + 1); dds_time() < end && count < MOST_TIMES / 2;) {
+    int answers_had = 0;
+    for (int at = 0; at < 2; at++) {
+      const dds_time_t asked = blob.number = dds_time(), limit = asked + DDS_MSECS(300);
+      dds_write(questions[at], &blob);
+      for (answered = 0; answered != asked && dds_time() < limit;) collect(answers[at], 1, limit, &answered);
+      halves[at][count] = dds_time() - asked;
+      answers_had += answered == asked;
+    }
+    count += answers_had == 2;
+  }
+  if (count == 0) return 1;
+  for (int at = 0; at < 2; at++) qsort(halves[at], count, sizeof *times, compare), printf("%.1f ", halves[at][count / 2] / 1e3);
+  return 0;
+}
+
+static _Noreturn void answer_two(void) {
+  dds_entity_t questions[2], answers[2];
+  for (int at = 0; at < 2; at++) answers[at] = open_topic(TWO[at][1], true), questions[at] = open_topic(TWO[at][0], false);
+  bench_Blob blob = noise(64);
+  for (int at = 0;; at = !at)
+    if (collect(questions[at], 1, DDS_NEVER, &blob.number)) dds_write(answers[at], &blob);
+}
+
 static _Noreturn void tick(void) {
   const dds_entity_t writer = open_topic("steer/tick", true);
   for (bench_Blob blob = noise(64);; dds_sleepfor(DDS_MSECS(10))) {
@@ -127,6 +161,8 @@ int main(int count, char **arguments) {
   participant = dds_create_participant(atoi(arguments[1]), NULL, NULL);
   arrivals = dds_create_waitset(participant);
   if (!strcmp(arguments[2], "answer")) answer();
+  if (!strcmp(arguments[2], "answer-two")) answer_two();
+  if (!strcmp(arguments[2], "ask-two")) return ask_two(first);
   if (!strcmp(arguments[2], "pour")) pour(first);
   if (!strcmp(arguments[2], "tick")) tick();
   return (!strcmp(arguments[2], "ask") ? ask : !strcmp(arguments[2], "time") ? time_ticks : drink)(first);

@@ -105,13 +105,12 @@ fn figures<const N: usize>(mut probe: Process) -> Result<[f64; N]> {
 
 /// Each figure's summary for each bridge.
 fn in_turns<T: Copy, const B: usize, const N: usize>(
-    rounds: usize,
     bridges: [T; B],
     measure: impl Fn(T) -> Result<[f64; N]>,
 ) -> Result<[[(f64, f64); B]; N]> {
     let mut all: [[Vec<f64>; B]; N] = std::array::from_fn(|_| std::array::from_fn(|_| Vec::new()));
-    for round in 0..rounds {
-        eprintln!("- Round {} of {rounds}", round + 1);
+    for round in 0..ROUNDS {
+        eprintln!("- Round {} of {ROUNDS}", round + 1);
         for at in (0..B).map(|at| (at + round) % B) {
             measure(bridges[at])?.into_iter().zip(&mut all).for_each(|(figure, row)| row[at].push(figure));
         }
@@ -128,7 +127,7 @@ fn cell((median, spread): (f64, f64)) -> String {
 }
 
 pub fn speed() -> Result<String> {
-    let rows = in_turns(ROUNDS, [Bridge::None, Bridge::Zenoh("cubic"), Bridge::Netqsip], |bridge| {
+    let rows = in_turns([Bridge::None, Bridge::Zenoh("cubic"), Bridge::Netqsip], |bridge| {
         let sites = || Sites::start(bridge, |_| Ok(()));
         let ([median, tail], [small, small_peak]) = (sites()?.round_trips()?, sites()?.throughput(64)?);
         let [large, large_peak] = sites()?.throughput(1 << 20)?;
@@ -163,7 +162,7 @@ pub fn speed() -> Result<String> {
 
 pub fn lossy() -> Result<String> {
     let [goodput, alone, beside] =
-        in_turns(ROUNDS, [Bridge::Zenoh("cubic"), Bridge::Zenoh("bbr"), Bridge::Netqsip], |bridge| {
+        in_turns([Bridge::Zenoh("cubic"), Bridge::Zenoh("bbr"), Bridge::Netqsip], |bridge| {
             let sites = Sites::start(bridge, |rig| {
                 rig.sites[0].host.run("ip link set wan0 gso_max_segs 1")?;
                 rig.sites[1].impair(Impairment { delay: Duration::from_millis(25), loss: 0.01, seed: 1 })?;
@@ -187,21 +186,28 @@ pub fn lossy() -> Result<String> {
     Ok(table(["20 MBIT/S, 50 MS, 1% LOSS", "ZENOH, CUBIC", "ZENOH, BBR", "NETQSIP", "TARGET", ""], rows))
 }
 
-/// A few percent take more rounds to tell from noise.
+/// A few percent are lost in the noise between runs. So two topics take turns sample by sample, and each has the filter
+/// in half of the runs.
 pub fn filter() -> Result<String> {
-    const RULE: &str = r#"<export topic="*" filter="number &lt;&gt; 0 AND bytes[3] &lt; 500"/>"#;
-    let [median, _] = in_turns(3 * ROUNDS, ["", RULE], |rule| {
-        Sites::start(Bridge::Netqsip, |rig| rig.sites.iter().try_for_each(|place| place.add(rule)))?.round_trips()
-    })?;
-    let ratio = median[1].0 / median[0].0;
-    let [plain, filtered] = median.map(cell);
+    let [plain, filtered, ratio] = in_turns([0, 1], |which| {
+        let rule = format!(
+            r#"<export topic="{}/*" filter="number &lt;&gt; 0 AND bytes[3] &lt; 500"/>"#,
+            ["even", "odd"][which]
+        );
+        let sites = Sites::start(Bridge::Netqsip, |rig| rig.sites.iter().try_for_each(|place| place.add(&rule)))?;
+        let _far = sites.probe(1, "answer-two")?;
+        let times: [f64; 2] = figures(sites.probe(0, &format!("ask-two {SECONDS}"))?)?;
+        Ok([times[1 - which], times[which], times[which] / times[1 - which]])
+    })?
+    .map(|[even, odd]| (even.0.midpoint(odd.0), even.1.max(odd.1)));
+    let compared = format!("{:.3} ±{:.0}%", ratio.0, ratio.1 * 100.0);
     let row = [
         "Round trip, 64 B, median, µs".into(),
-        plain,
-        filtered,
-        format!("{ratio:.3}"),
+        cell(plain),
+        cell(filtered),
+        compared,
         "under 1.05".into(),
-        verdict(ratio < 1.05),
+        verdict(ratio.0 < 1.05),
     ];
     Ok(table(["A FILTER EACH WAY", "WITHOUT", "WITH", "RATIO", "TARGET", ""], [row]))
 }

@@ -122,6 +122,12 @@ impl Recipe {
         }
     }
 
+    /// Whether a sample that has no refusal crosses as it is.
+    pub fn only_filters(&self, sample: &Sample) -> bool {
+        let is_plain = sample.status == 0 && !sample.key_only && !self.compress;
+        is_plain && self.fields.as_ref().is_some_and(|fields| fields.actions.is_empty())
+    }
+
     pub fn apply(&self, sample: Sample, instances: &mut Instances) -> Outcome {
         let result = match &self.fields {
             Some(fields) => fields.apply(&self.topic, sample, instances),

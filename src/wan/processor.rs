@@ -29,6 +29,8 @@ pub struct Tally {
 
 pub struct Processor {
     recipe: Mutex<Option<Arc<Recipe>>>,
+    /// The last sample that a recipe was asked about and would leave as it is. It is not decoded again.
+    cleared: Mutex<Option<(Arc<Recipe>, u64)>>,
     pub(super) tally: Arc<Mutex<Tally>>,
     /// It is held for as long as a plugin takes, so never by the data thread while a batch is away.
     progress: Mutex<Progress>,
@@ -44,7 +46,7 @@ struct Progress {
 
 impl Processor {
     pub(super) fn new(tally: Arc<Mutex<Tally>>) -> Processor {
-        Processor { recipe: Mutex::default(), tally, progress: Mutex::default() }
+        Processor { recipe: Mutex::default(), cleared: Mutex::default(), tally, progress: Mutex::default() }
     }
 
     pub fn set(&self, recipe: Option<Arc<Recipe>>) {
@@ -57,7 +59,12 @@ impl Processor {
 
     /// A sample that a filter refuses must not displace one that it passes, so queues ask first.
     pub(super) fn refuses(&self, sample: &Sample) -> bool {
-        self.recipe().and_then(|recipe| recipe.refusal(sample)).map(|outcome| self.count(outcome)).is_some()
+        let Some(recipe) = self.recipe() else { return false };
+        let refusal = recipe.refusal(sample);
+        if refusal.is_none() && recipe.only_filters(sample) {
+            *lock(&self.cleared) = Some((recipe, sample.seq));
+        }
+        refusal.map(|outcome| self.count(outcome)).is_some()
     }
 
     fn count(&self, outcome: Outcome) -> Option<Sample> {
@@ -74,12 +81,14 @@ impl Processor {
 
     pub(super) fn apply(&self, recipe: &Recipe, batch: &mut Vec<Item>) {
         let Progress { instances, number: last, withheld } = &mut *lock(&self.progress);
+        let cleared = lock(&self.cleared).take().filter(|(by, _)| std::ptr::eq(&**by, recipe)).map(|(_, seq)| seq);
         let mut treat = |sample: Sample| self.count(recipe.apply(sample, instances));
         batch.retain_mut(|item| match item {
             Item::Sample { sample, number, .. } => {
                 // Numbers start again with a new queue.
                 *withheld = if std::mem::replace(last, *number) < *number { *withheld } else { 0 };
-                let crosses = treat(std::mem::take(sample)).map(|treated| *sample = treated).is_some();
+                let crosses = cleared == Some(sample.seq)
+                    || treat(std::mem::take(sample)).map(|treated| *sample = treated).is_some();
                 *withheld += u64::from(!crosses);
                 *number = number.saturating_sub(*withheld);
                 crosses
