@@ -159,7 +159,10 @@ fn tshark_finds_every_message_of_the_signalling_scenario_and_none_malformed() {
     );
     let operations = found("cops", "cops.op_code");
     assert!([1, 2, 3, 4, 5, 6, 7, 8, 10].iter().all(|code| operations.contains(&code.to_string())), "{operations:?}");
-    assert_eq!(found("_ws.malformed || (sip || cops) && _ws.expert.severity >= warning", "frame.number"), [""; 0]);
+    // tshark goes by ports, so it may take a packet between two random ones for any protocol.
+    let wrong =
+        "(udp.port == 5060 || tcp.port == 3288) && _ws.malformed || (sip || cops) && _ws.expert.severity >= warning";
+    assert_eq!(found(wrong, "frame.protocols"), [""; 0]);
 }
 
 #[test]

@@ -166,11 +166,13 @@ fn a_writer_that_changes_partition_changes_readers() {
     with_sites(2, |rig| {
         rig.start()?;
         let [mut a, mut b] = [0, 1].map(|at| Puppet::at(&rig.sites[at], Vendor::FastDds));
-        b.tell("reader old t; reader new t; move new north");
+        b.tell("reader old t");
         a.tell("writer w t");
         a.expect("matches w", "1");
         a.tell("write w k 1");
         b.expect("seen old", "k:1");
+        // A reader starts in the default partition, where it could have been the match above.
+        b.tell("reader new t; move new north");
         a.tell("move w north");
         b.expect("matches new", "1");
         a.expect("matches w", "1");
