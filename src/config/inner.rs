@@ -86,7 +86,7 @@ pub fn link(sites: &mut [Site], host: usize) {
 }
 
 /// The site of a site file, and those of its `<domain>` elements, which leave all choices to its rules.
-pub fn with_domains(site: Site, document: &Document) -> Result<Vec<Site>, Problem> {
+pub fn with_domains(site: Site, document: &Document, warnings: &mut Vec<Problem>) -> Result<Vec<Site>, Problem> {
     let mut sites = vec![site];
     for element in document.all("domain") {
         if sites.len() == MAX_SITES {
@@ -102,7 +102,17 @@ pub fn with_domains(site: Site, document: &Document) -> Result<Vec<Site>, Proble
         let interface = interface.or(sites[0].lan.interface.clone());
         let inner =
             Inner { name: name.0, domain: id.0.0, interface, unicast: given(unicast).map(|list| list.0), rules };
-        sites.push(inner.into_site(sites.len(), sites[0].name.clone(), &sites[0].file, sites[0].types.clone()));
+        let site = inner.into_site(sites.len(), sites[0].name.clone(), &sites[0].file, sites[0].types.clone());
+        let is_same =
+            |other: &Site| Lan { routed: None, ..other.lan.clone() } == Lan { routed: None, ..site.lan.clone() };
+        if sites.iter().any(is_same) {
+            warnings.push(element.problem(format!(
+                "domain {} is already joined on this interface, so its readers get a routed sample twice, unless a rule \
+                 renames the topic or changes its partitions",
+                site.lan.domain
+            )));
+        }
+        sites.push(site);
         link(&mut sites, 0);
     }
     Ok(sites)

@@ -108,8 +108,8 @@ pub fn from_document(file: &Path, document: &Document) -> anyhow::Result<(Vec<Si
         };
         return routing_service::read(file, &document.whole()).map_err(all);
     }
-    let (site, warnings) = Site::from_document(file, document)?;
-    Ok((inner::with_domains(site, document)?, warnings))
+    let (site, mut warnings) = Site::from_document(file, document)?;
+    Ok((inner::with_domains(site, document, &mut warnings)?, warnings))
 }
 
 pub fn has_domain_routes(document: &Document) -> bool {

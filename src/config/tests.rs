@@ -26,6 +26,19 @@ fn a_file_with_only_a_site_has_the_defaults_and_lets_nothing_cross() {
 }
 
 #[test]
+fn a_domain_that_is_joined_twice_on_one_interface_gets_a_warning() {
+    let lines = |domains: &str| {
+        let text = format!("<netqsip version='1'>{domains}</netqsip>");
+        let document = Document::parse("s.xml".as_ref(), text.as_bytes()).unwrap();
+        let mut warnings = Vec::new();
+        inner::with_domains(read("<lan domain='3' interface='l'/>").unwrap().0, &document, &mut warnings).unwrap();
+        warnings.iter().map(|warning| warning.line.unwrap()).collect::<Vec<_>>()
+    };
+    assert_eq!(lines("<domain name='b' id='4'/>\n<domain name='c' id='3'/>\n<domain name='d' id='4'/>"), [2, 3]);
+    assert!(lines("<domain name='b' id='3' interface='w'/><domain name='c' id='3' unicast='10.0.0.1'/>").is_empty());
+}
+
+#[test]
 fn addresses_may_be_names_or_either_kind_of_ip_with_or_without_a_port() {
     for (given, meant) in [
         ("gw.example.org [::1]:7", "gw.example.org:5061 [::1]:7"),

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use anyhow::Context;
 use bytes::Bytes;
 use cyclone::{Domain, EndpointId, Flow, Reader, Sink, Writer};
-use server::Server;
+pub use server::Server;
 use tokio::sync::{broadcast, mpsc};
 use tokio::task::JoinSet;
 
