@@ -22,7 +22,7 @@ fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
 
 /// The thread of the data path, which lasts as long as the process.
 fn data_thread() -> std::io::Result<tokio::runtime::Handle> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let runtime = wan::vigil::runtime()?;
     let handle = runtime.handle().clone();
     std::thread::Builder::new().name("data".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(handle)

@@ -39,19 +39,25 @@ pub fn start(joined: &Arc<Joined>, runtime: &tokio::runtime::Handle) -> io::Resu
 
 async fn receive(joined: Weak<Joined>, socket: AsyncFd<OwnedFd>, multicast: bool) -> Option<()> {
     let (mut since, mut recent) = (Instant::now(), 0);
+    // The packets since the socket was last empty, and whether there was only one the time before.
+    let (mut run, mut come_singly) = (0, false);
     loop {
         let mut readable = socket.readable().await.ok()?;
+        // A lone packet is sent on before the call that finds the socket empty.
+        let most = if come_singly && run == 0 { 1 } else { TURN };
         let count = joined.upgrade().map(|joined| {
             let _alone = lock(&joined.receivers);
             // SAFETY: the domain exists, and the lock keeps calls apart.
-            unsafe { ffi::nq_receive(joined.raw, multicast, TURN) }
+            unsafe { ffi::nq_receive(joined.raw, multicast, most) }
         })?;
-        if count == TURN {
+        run = count.saturating_add(run);
+        if count == most {
             tokio::task::yield_now().await;
             continue;
         }
         readable.clear_ready();
-        recent += count;
+        come_singly = run <= 1;
+        recent += std::mem::take(&mut run) % TURN;
         if recent >= CROWD {
             let is_dense = since.elapsed() < DENSE * (recent / CROWD);
             (since, recent) = (Instant::now(), 0);

@@ -22,7 +22,7 @@ mod sip;
 mod socket;
 mod source;
 mod tunnel;
-mod vigil;
+pub(crate) mod vigil;
 
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};

@@ -62,8 +62,6 @@ pub struct Port {
 impl Port {
     pub(super) fn udp(socket: std::net::UdpSocket, shared: &Arc<Shared>) -> io::Result<Port> {
         let socket = Arc::new(Socket::new(socket)?);
-        let watched = socket.clone();
-        tokio::spawn(async move { watched.vigil.keep().await });
         Ok(Port { udp: Some(socket.clone()), ..Port::on(socket, shared)? })
     }
 

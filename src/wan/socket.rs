@@ -23,6 +23,7 @@ use socket2::{Domain, SockRef, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+use super::vigil;
 use crate::model::{BitRate, Dscp};
 
 /// Packets count against the send buffer while they wait in a class, so it must outsize the best-effort queue.
@@ -69,7 +70,6 @@ pub struct Socket {
     state: UdpSocketState,
     batch: AtomicUsize,
     batches_fail: AtomicBool,
-    pub vigil: super::vigil::Vigil,
     pub probes: super::probe::Probes,
 }
 
@@ -90,7 +90,6 @@ impl Socket {
             state,
             batch: AtomicUsize::new(usize::MAX),
             batches_fail: AtomicBool::new(false),
-            vigil: Default::default(),
             probes: Default::default(),
         })
     }
@@ -151,7 +150,7 @@ impl AsyncUdpSocket for Socket {
             None => {}
         }
         let (to, contents) = (SockaddrStorage::from(transmit.destination), [IoSlice::new(transmit.contents)]);
-        self.vigil.note(transmit.contents.len());
+        vigil::note(transmit.contents.len());
         // Any error is loss to QUIC. These two mean that the driver cannot split a batch.
         let sent = sendmsg(self.socket.as_raw_fd(), &contents, &controls, MsgFlags::empty(), Some(&to));
         if segment > 0 && matches!(sent, Err(Errno::EIO | Errno::EINVAL)) {
@@ -169,7 +168,7 @@ impl AsyncUdpSocket for Socket {
         loop {
             let mut readable = ready!(self.socket.poll_read_ready(context))?;
             if let Ok(Ok((count, is_short))) = readable.try_io(|_| self.receive(buffers, meta)) {
-                self.vigil.note(meta[..count].iter().map(|one| one.len).sum());
+                vigil::note(meta[..count].iter().map(|one| one.len).sum());
                 // A short batch has emptied the socket, which spares a call that would only say so.
                 if is_short {
                     readable.clear_ready();
