@@ -56,8 +56,8 @@ async fn receive(joined: Weak<Joined>, socket: AsyncFd<OwnedFd>, multicast: bool
             continue;
         }
         readable.clear_ready();
-        come_singly = run <= 1;
-        recent += std::mem::take(&mut run) % TURN;
+        // Whole turns are no sign that the thread is woken too often.
+        (come_singly, recent, run) = (run <= 1, recent + run % TURN, 0);
         if recent >= CROWD {
             let is_dense = since.elapsed() < DENSE * (recent / CROWD);
             (since, recent) = (Instant::now(), 0);
