@@ -20,6 +20,12 @@ fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }
 
+/// As `future`, but polled only when it has been woken itself. For what a task awaits beside each sample.
+async fn seldom<F: Future>(future: F) -> F::Output {
+    let mut alone = futures_util::stream::FuturesUnordered::from_iter([future]);
+    futures_util::StreamExt::next(&mut alone).await.expect("it holds one future")
+}
+
 /// The thread of the data path, which lasts as long as the process.
 fn data_thread() -> std::io::Result<tokio::runtime::Handle> {
     let runtime = wan::vigil::runtime()?;

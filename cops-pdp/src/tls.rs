@@ -242,7 +242,10 @@ pub fn any_server_name() -> ServerName<'static> {
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but the alternative is a second large C build")]
 fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    let mut provider = rustls::crypto::ring::default_provider();
+    // It is as strong as the keys and their exchange, and costs less than AES-256.
+    provider.cipher_suites.sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
+    Arc::new(provider)
 }
 
 struct Checked(Trust, Arc<CryptoProvider>);

@@ -156,10 +156,12 @@ impl Encoder {
         let mut space = [0; 128];
         let head = postcard::to_slice(head, &mut space).expect("the longest head has under 100 bytes");
         self.offset += (PREFIX + head.len() + payload.len()) as u64;
+        let is_copied = payload.len() <= COPIED;
+        self.open.reserve(PREFIX + head.len() + if is_copied { payload.len() } else { 0 });
         self.open.put_u16(head.len() as u16);
         self.open.put_u32(payload.len() as u32);
         self.open.put_slice(head);
-        if payload.len() <= COPIED {
+        if is_copied {
             self.open.put_slice(payload);
         } else {
             self.chunks.extend([self.open.split().freeze(), payload.clone()]);

@@ -101,7 +101,7 @@ impl Lane {
             tokio::select! {
                 biased;
                 ended = self.drain(&mut send, &mut receive, &inlet, &peer) => ended,
-                () = inlet.closed() => Ok(()),
+                () = crate::seldom(inlet.closed()) => Ok(()),
             }
         };
         let malformed = result.await.err().and_then(|cause| cause.downcast::<Malformed>().ok());

@@ -26,9 +26,9 @@ use super::processor::{Processor, Sent, Tally};
 use super::quic::{DATAGRAM_BUFFER, FINISHED, STREAM_WINDOW};
 use super::source::Source;
 use crate::content::compression;
-use crate::lock;
 use crate::model::{BitRate, Dscp, Guid, Sample};
 use crate::signalling::Gate;
+use crate::{lock, seldom};
 
 /// What may be unacknowledged, beyond twice the lane's congestion window.
 const LEAST_WINDOW: u64 = 40 << 10;
@@ -118,7 +118,8 @@ impl Pump {
         let mut lane = self.lane.clone();
         while let Ok(Some(dscp)) = lane.wait_for(Option::is_some).await.map(|lane| *lane) {
             tokio::select! {
-                _ = lane.changed() => {}
+                biased;
+                _ = seldom(lane.changed()) => {}
                 () = async { _ = self.stream(dscp).await; sleep(RETRY).await } => {}
             }
         }
@@ -146,7 +147,7 @@ impl Pump {
         tokio::select! {
             biased;
             ended = self.send(&lane, &mut send.0, encoder, acknowledged.subscribe()) => ended,
-            ended = self.listen(receive, &acknowledged) => ended,
+            ended = seldom(self.listen(receive, &acknowledged)) => ended,
         }
     }
 

@@ -131,9 +131,12 @@ impl AsyncUdpSocket for Socket {
         let tos = SENDING.take() << 2 | transmit.ecn.map_or(0, |ecn| ecn as u8);
         let (class, segment) = (i32::from(tos), transmit.segment_size.unwrap_or(0) as u16);
         let is_v4 = transmit.destination.ip().to_canonical().is_ipv4();
-        let mut controls = Vec::with_capacity(3);
-        controls.push(if is_v4 { ControlMessage::Ipv4Tos(&tos) } else { ControlMessage::Ipv6TClass(&class) });
-        controls.extend((segment > 0).then_some(ControlMessage::UdpGsoSegments(&segment)));
+        let mark = if is_v4 { ControlMessage::Ipv4Tos(&tos) } else { ControlMessage::Ipv6TClass(&class) };
+        let (mut controls, mut count) = ([mark; 3], 1);
+        let mut add = |control| (controls[count], count) = (control, count + 1);
+        if segment > 0 {
+            add(ControlMessage::UdpGsoSegments(&segment));
+        }
         // An answer must come from the address that was called.
         let (v4, v6);
         match transmit.src_ip.map(|address| address.to_canonical()) {
@@ -141,18 +144,18 @@ impl AsyncUdpSocket for Socket {
                 let (any, ours) =
                     (libc::in_addr { s_addr: 0 }, libc::in_addr { s_addr: u32::from_ne_bytes(address.octets()) });
                 v4 = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: ours, ipi_addr: any };
-                controls.push(ControlMessage::Ipv4PacketInfo(&v4));
+                add(ControlMessage::Ipv4PacketInfo(&v4));
             }
             Some(IpAddr::V6(address)) => {
                 v6 = libc::in6_pktinfo { ipi6_ifindex: 0, ipi6_addr: libc::in6_addr { s6_addr: address.octets() } };
-                controls.push(ControlMessage::Ipv6PacketInfo(&v6));
+                add(ControlMessage::Ipv6PacketInfo(&v6));
             }
             None => {}
         }
         let (to, contents) = (SockaddrStorage::from(transmit.destination), [IoSlice::new(transmit.contents)]);
         vigil::note(transmit.contents.len());
         // Any error is loss to QUIC. These two mean that the driver cannot split a batch.
-        let sent = sendmsg(self.socket.as_raw_fd(), &contents, &controls, MsgFlags::empty(), Some(&to));
+        let sent = sendmsg(self.socket.as_raw_fd(), &contents, &controls[..count], MsgFlags::empty(), Some(&to));
         if segment > 0 && matches!(sent, Err(Errno::EIO | Errno::EINVAL)) {
             self.batches_fail.store(true, Relaxed);
         }
