@@ -243,7 +243,8 @@ pub fn any_server_name() -> ServerName<'static> {
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but the alternative is a second large C build")]
 fn provider() -> Arc<CryptoProvider> {
     let mut provider = rustls::crypto::ring::default_provider();
-    // It is as strong as the keys and their exchange, and costs less than AES-256.
+    // Both are as strong as an Ed25519 key. P-384, the default, holds up all samples for milliseconds at each handshake.
+    provider.kx_groups.sort_by_key(|group| group.name() != rustls::NamedGroup::X25519);
     provider.cipher_suites.sort_by_key(|suite| suite.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
     Arc::new(provider)
 }
