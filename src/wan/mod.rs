@@ -1,6 +1,7 @@
 //! Everything that touches the WAN, on the data thread: links and their lanes, SIP's transports, and the path of
 //! a sample from a source's queue through a pump to the far site's inlet.
 
+mod batch;
 mod congestion;
 pub mod control;
 mod dial;

@@ -62,6 +62,8 @@ pub struct Port {
 impl Port {
     pub(super) fn udp(socket: std::net::UdpSocket, shared: &Arc<Shared>) -> io::Result<Port> {
         let socket = Arc::new(Socket::new(socket)?);
+        let sender = socket.clone();
+        tokio::spawn(async move { sender.send_leftovers().await });
         Ok(Port { udp: Some(socket.clone()), ..Port::on(socket, shared)? })
     }
 

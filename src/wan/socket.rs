@@ -9,8 +9,8 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -22,8 +22,11 @@ use quinn::{AsyncUdpSocket, UdpPoller};
 use socket2::{Domain, SockRef, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
+use tokio::sync::Notify;
 
+use super::batch::{Batch, Envelope};
 use super::vigil;
+use crate::lock;
 use crate::model::{BitRate, Dscp};
 
 /// Packets count against the send buffer while they wait in a class, so it must outsize the best-effort queue.
@@ -70,6 +73,8 @@ pub struct Socket {
     state: UdpSocketState,
     batch: AtomicUsize,
     batches_fail: AtomicBool,
+    held: Mutex<Batch>,
+    is_holding: Notify,
     pub probes: super::probe::Probes,
 }
 
@@ -90,6 +95,8 @@ impl Socket {
             state,
             batch: AtomicUsize::new(usize::MAX),
             batches_fail: AtomicBool::new(false),
+            held: Mutex::default(),
+            is_holding: Notify::new(),
             probes: Default::default(),
         })
     }
@@ -98,6 +105,47 @@ impl Socket {
     pub fn send_bare(&self, contents: &[u8], dscp: u8, src_ip: Option<IpAddr>, destination: SocketAddr) {
         SENDING.set(dscp);
         _ = self.try_send(&Transmit { destination, ecn: None, contents, segment_size: None, src_ip });
+    }
+
+    /// Sends what was held for a batch that has not come.
+    pub async fn send_leftovers(&self) {
+        loop {
+            self.is_holding.notified().await;
+            tokio::task::yield_now().await;
+            lock(&self.held).flush(|to, what| self.send(to, what));
+        }
+    }
+
+    fn send(&self, Envelope { destination, source, tos, segment }: Envelope, contents: &[u8]) {
+        let (class, segment) = (i32::from(tos), segment.unwrap_or(0) as u16);
+        let is_v4 = destination.ip().to_canonical().is_ipv4();
+        let mark = if is_v4 { ControlMessage::Ipv4Tos(&tos) } else { ControlMessage::Ipv6TClass(&class) };
+        let (mut controls, mut count) = ([mark; 3], 1);
+        let mut add = |control| (controls[count], count) = (control, count + 1);
+        if segment > 0 {
+            add(ControlMessage::UdpGsoSegments(&segment));
+        }
+        // An answer must come from the address that was called.
+        let (v4, v6);
+        match source.map(|address| address.to_canonical()) {
+            Some(IpAddr::V4(address)) => {
+                let (any, ours) =
+                    (libc::in_addr { s_addr: 0 }, libc::in_addr { s_addr: u32::from_ne_bytes(address.octets()) });
+                v4 = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: ours, ipi_addr: any };
+                add(ControlMessage::Ipv4PacketInfo(&v4));
+            }
+            Some(IpAddr::V6(address)) => {
+                v6 = libc::in6_pktinfo { ipi6_ifindex: 0, ipi6_addr: libc::in6_addr { s6_addr: address.octets() } };
+                add(ControlMessage::Ipv6PacketInfo(&v6));
+            }
+            None => {}
+        }
+        let (to, contents) = (SockaddrStorage::from(destination), [IoSlice::new(contents)]);
+        // Any error is loss to QUIC. These two mean that the driver cannot split a batch.
+        let sent = sendmsg(self.socket.as_raw_fd(), &contents, &controls[..count], MsgFlags::empty(), Some(&to));
+        if segment > 0 && matches!(sent, Err(Errno::EIO | Errno::EINVAL)) {
+            self.batches_fail.store(true, Relaxed);
+        }
     }
 
     /// While probes are expected, datagrams are read one by one, and probes are taken out.
@@ -128,36 +176,12 @@ impl AsyncUdpSocket for Socket {
     }
 
     fn try_send(&self, transmit: &Transmit) -> io::Result<()> {
-        let tos = SENDING.take() << 2 | transmit.ecn.map_or(0, |ecn| ecn as u8);
-        let (class, segment) = (i32::from(tos), transmit.segment_size.unwrap_or(0) as u16);
-        let is_v4 = transmit.destination.ip().to_canonical().is_ipv4();
-        let mark = if is_v4 { ControlMessage::Ipv4Tos(&tos) } else { ControlMessage::Ipv6TClass(&class) };
-        let (mut controls, mut count) = ([mark; 3], 1);
-        let mut add = |control| (controls[count], count) = (control, count + 1);
-        if segment > 0 {
-            add(ControlMessage::UdpGsoSegments(&segment));
-        }
-        // An answer must come from the address that was called.
-        let (v4, v6);
-        match transmit.src_ip.map(|address| address.to_canonical()) {
-            Some(IpAddr::V4(address)) => {
-                let (any, ours) =
-                    (libc::in_addr { s_addr: 0 }, libc::in_addr { s_addr: u32::from_ne_bytes(address.octets()) });
-                v4 = libc::in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: ours, ipi_addr: any };
-                add(ControlMessage::Ipv4PacketInfo(&v4));
-            }
-            Some(IpAddr::V6(address)) => {
-                v6 = libc::in6_pktinfo { ipi6_ifindex: 0, ipi6_addr: libc::in6_addr { s6_addr: address.octets() } };
-                add(ControlMessage::Ipv6PacketInfo(&v6));
-            }
-            None => {}
-        }
-        let (to, contents) = (SockaddrStorage::from(transmit.destination), [IoSlice::new(transmit.contents)]);
-        vigil::note(transmit.contents.len());
-        // Any error is loss to QUIC. These two mean that the driver cannot split a batch.
-        let sent = sendmsg(self.socket.as_raw_fd(), &contents, &controls[..count], MsgFlags::empty(), Some(&to));
-        if segment > 0 && matches!(sent, Err(Errno::EIO | Errno::EINVAL)) {
-            self.batches_fail.store(true, Relaxed);
+        let Transmit { destination, src_ip: source, segment_size: segment, ecn, contents } = *transmit;
+        let envelope =
+            Envelope { destination, source, segment, tos: SENDING.take() << 2 | ecn.map_or(0, |ecn| ecn as u8) };
+        vigil::note(contents.len());
+        if lock(&self.held).add(envelope, contents, self.max_transmit_segments(), |to, what| self.send(to, what)) {
+            self.is_holding.notify_one();
         }
         Ok(())
     }
