@@ -11,6 +11,9 @@ use netqsip::lab::{Rig, plot};
 use crate::{NETQSIP, ROUNDS, built, summary, verdict};
 
 const SECONDS: u32 = 3;
+/// A machine's speed drifts within seconds, so the bare link is measured in many short turns, and compared turn by turn.
+const BARE_ROUNDS: usize = 15;
+const BARE_SECONDS: u32 = 1;
 const LOSSY_SECONDS: u32 = 8;
 const LOSSY_POLICY: &str = r#"<policy version="1"><link rate="19mbit"/><class name="control" dscp="CS6" share="5%"/>
     <class name="expedited" dscp="EF" share="10%"/><rule topic="steer/*" class="expedited" bandwidth="512kbit"/></policy>"#;
@@ -79,7 +82,7 @@ impl Sites {
 
     fn round_trips(&self) -> Result<[f64; 2]> {
         let _far = self.probe(1, "answer")?;
-        figures(self.probe(0, &format!("ask {SECONDS}"))?)
+        figures(self.probe(0, &format!("ask {BARE_SECONDS}"))?)
     }
 
     /// The 99th percentile of a 100 Hz topic's one-way delay, in ms.
@@ -91,7 +94,7 @@ impl Sites {
     /// Samples a second, and the larger gateway's peak in MB.
     fn throughput(&self, size: usize) -> Result<[f64; 2]> {
         let _near = self.probe(0, &format!("pour {size}"))?;
-        let [rate] = figures(self.probe(1, &format!("drink {SECONDS}"))?)?;
+        let [rate] = figures(self.probe(1, &format!("drink {BARE_SECONDS}"))?)?;
         let peaks = self.rig.sites.iter().filter_map(|place| place.process.as_ref()?.memory().ok());
         Ok([rate, peaks.map(|(_, peak)| peak as f64 / 1e6).fold(0.0, f64::max)])
     }
@@ -103,19 +106,20 @@ fn figures<const N: usize>(mut probe: Process) -> Result<[f64; N]> {
     figures.try_into().map_err(|_| anyhow::anyhow!("nothing reached the probe"))
 }
 
-/// Each figure's summary for each bridge.
+/// Each figure of each bridge, round by round.
 fn in_turns<T: Copy, const B: usize, const N: usize>(
+    rounds: usize,
     bridges: [T; B],
     measure: impl Fn(T) -> Result<[f64; N]>,
-) -> Result<[[(f64, f64); B]; N]> {
+) -> Result<[[Vec<f64>; B]; N]> {
     let mut all: [[Vec<f64>; B]; N] = std::array::from_fn(|_| std::array::from_fn(|_| Vec::new()));
-    for round in 0..ROUNDS {
-        eprintln!("- Round {} of {ROUNDS}", round + 1);
+    for round in 0..rounds {
+        eprintln!("- Round {} of {rounds}", round + 1);
         for at in (0..B).map(|at| (at + round) % B) {
             measure(bridges[at])?.into_iter().zip(&mut all).for_each(|(figure, row)| row[at].push(figure));
         }
     }
-    Ok(all.map(|row| row.map(summary)))
+    Ok(all)
 }
 
 fn cell((median, spread): (f64, f64)) -> String {
@@ -127,12 +131,12 @@ fn cell((median, spread): (f64, f64)) -> String {
 }
 
 pub fn speed() -> Result<String> {
-    let rows = in_turns([Bridge::None, Bridge::Zenoh("cubic"), Bridge::Netqsip], |bridge| {
-        let sites = || Sites::start(bridge, |_| Ok(()));
-        let ([median, tail], [small, small_peak]) = (sites()?.round_trips()?, sites()?.throughput(64)?);
-        let [large, large_peak] = sites()?.throughput(1 << 20)?;
-        Ok([median, tail, small, large, small_peak, large_peak])
-    })?;
+    let (bridges, sites) =
+        ([Bridge::None, Bridge::Zenoh("cubic"), Bridge::Netqsip], |bridge| Sites::start(bridge, |_| Ok(())));
+    let [median, tail] = in_turns(BARE_ROUNDS, bridges, |bridge| sites(bridge)?.round_trips())?;
+    let [small, small_peak] = in_turns(BARE_ROUNDS, bridges, |bridge| sites(bridge)?.throughput(64))?;
+    let [large, large_peak] = in_turns(BARE_ROUNDS, bridges, |bridge| sites(bridge)?.throughput(1 << 20))?;
+    let rows = [median, tail, small, large, small_peak, large_peak];
     let targets = [
         ("Round trip, 64 B, median, µs", "at most", 0.75),
         ("Round trip, 99th percentile, µs", "at most", 0.75),
@@ -141,28 +145,26 @@ pub fn speed() -> Result<String> {
         ("Peak memory with 64 B, MB", "at most", 2.0),
         ("Peak memory with 1 MB, MB", "at most", 2.0),
     ];
-    let ratios = rows.map(|[_, zenoh, ours]| ours.0 / zenoh.0);
+    let by_round = rows
+        .each_ref()
+        .map(|[_, zenoh, ours]| ours.iter().zip(zenoh).map(|(ours, zenoh)| ours / zenoh).collect::<Vec<_>>());
+    let ratios = by_round.clone().map(|ratios| summary(ratios).0);
     let groups = ["Round trip", "Its 99th percentile", "64 B samples/s", "1 MB samples/s"];
     let series = [("zenoh, plain TCP", vec![1.0; 4]), ("NetQSIP, encrypted", ratios[..4].to_vec())];
     std::fs::write(built("bench/speed.svg"), plot::bars("Relative to zenoh's DDS bridge", &groups, &series))?;
-    let lines = rows.iter().zip(targets).zip(ratios).map(|(([lan, zenoh, ours], (name, bound, target)), ratio)| {
-        let holds = if bound == "at most" { ratio <= target } else { ratio >= target };
-        [
-            name.into(),
-            cell(*lan),
-            cell(*zenoh),
-            cell(*ours),
-            format!("{ratio:.2}"),
-            format!("{bound} {target}"),
-            verdict(holds),
-        ]
+    let lines = rows.into_iter().zip(targets).zip(by_round).map(|((row, (name, bound, target)), ratios)| {
+        let holds = |ratio: &f64| if bound == "at most" { *ratio <= target } else { *ratio >= target };
+        let ([lan, zenoh, ours], met) = (row.map(summary).map(cell), ratios.iter().copied().filter(holds).count());
+        let (ratio, _) = summary(ratios);
+        let (target, met) = (format!("{bound} {target}"), format!("{met} of {BARE_ROUNDS}"));
+        [name.into(), lan, zenoh, ours, format!("{ratio:.2}"), target, met, verdict(holds(&ratio))]
     });
-    Ok(table(["BARE LINK", "ONE LAN", "ZENOH", "NETQSIP", "RATIO", "TARGET", ""], lines))
+    Ok(table(["BARE LINK", "ONE LAN", "ZENOH", "NETQSIP", "RATIO", "TARGET", "MET IN", ""], lines))
 }
 
 pub fn lossy() -> Result<String> {
     let [goodput, alone, beside] =
-        in_turns([Bridge::Zenoh("cubic"), Bridge::Zenoh("bbr"), Bridge::Netqsip], |bridge| {
+        in_turns(ROUNDS, [Bridge::Zenoh("cubic"), Bridge::Zenoh("bbr"), Bridge::Netqsip], |bridge| {
             let sites = Sites::start(bridge, |rig| {
                 rig.sites[0].host.run("ip link set wan0 gso_max_segs 1")?;
                 rig.sites[1].impair(Impairment { delay: Duration::from_millis(25), loss: 0.01, seed: 1 })?;
@@ -174,7 +176,8 @@ pub fn lossy() -> Result<String> {
             let (_near, far) = (sites.probe(0, "pour 50000")?, sites.probe(1, &format!("drink {LOSSY_SECONDS}"))?);
             let (beside, [rate]) = (sites.steady_stream(LOSSY_SECONDS)?, figures(far)?);
             Ok([rate * 0.4, alone, beside])
-        })?;
+        })?
+        .map(|row| row.map(summary));
     let row = |name: &str, cells: [(f64, f64); 3], target: &str, holds| {
         [name.into(), cell(cells[0]), cell(cells[1]), cell(cells[2]), target.into(), verdict(holds)]
     };
@@ -189,7 +192,7 @@ pub fn lossy() -> Result<String> {
 /// A few percent are lost in the noise between runs. So two topics take turns sample by sample, and each has the filter
 /// in half of the runs.
 pub fn filter() -> Result<String> {
-    let [plain, filtered, ratio] = in_turns([0, 1], |which| {
+    let [plain, filtered, ratio] = in_turns(ROUNDS, [0, 1], |which| {
         let rule = format!(
             r#"<export topic="{}/*" filter="number &lt;&gt; 0 AND bytes[3] &lt; 500"/>"#,
             ["even", "odd"][which]
@@ -199,6 +202,7 @@ pub fn filter() -> Result<String> {
         let times: [f64; 2] = figures(sites.probe(0, &format!("ask-two {SECONDS}"))?)?;
         Ok([times[1 - which], times[which], times[which] / times[1 - which]])
     })?
+    .map(|row| row.map(summary))
     .map(|[even, odd]| (even.0.midpoint(odd.0), even.1.max(odd.1)));
     let compared = format!("{:.3} ±{:.0}%", ratio.0, ratio.1 * 100.0);
     let row = [
