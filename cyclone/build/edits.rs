@@ -186,6 +186,21 @@ pub const ALL: &[Edit] = &[
         "    rc = ddsrt_recvmsg (&conn->m_sockext, &msghdr, 0, &nrecv);",
         "rc = ddsrt_recvmsg (&conn->m_sockext, &msghdr, MSG_DONTWAIT, &nrecv); if (rc == DDS_RETCODE_TRY_AGAIN) return rc;",
     ),
+    // So are plain acknowledgements sent. Cyclone's timer thread would push that thread aside in the middle of a sample.
+    edit(
+        "acknowledging",
+        ACKNACK,
+        "    case AANR_ACK:\n    case AANR_NACK:\n    case AANR_NACKFRAG_ONLY:\n      (void) ddsi_resched_xevent_if_earlier (ev, tnow);",
+        "    case AANR_ACK: if (nq_takes_over_ack (pwr, rwn)) break; /* FALLS THROUGH */\n\
+         case AANR_NACK: case AANR_NACKFRAG_ONLY: (void) ddsi_resched_xevent_if_earlier (ev, tnow);",
+    ),
+    edit(
+        "acknowledging",
+        ACKNACK,
+        "void ddsi_acknack_xevent_cb (",
+        "struct ddsi_xmsg *nq_make_acknack (struct ddsi_proxy_writer *pwr, struct ddsi_pwr_rd_match *rwn)\n\
+         { return make_and_resched_acknack (rwn->acknack_xevent, pwr, rwn, ddsrt_time_monotonic ()); }\n@",
+    ),
     // A use after free, which Cyclone DDS 11.0.1 also corrects.
     edit(
         "address sets",

@@ -17,7 +17,7 @@ const SWITCHED_OFF: &[&str] = &[
     "ENABLE_ICEORYX",
     "ENABLE_ICEORYX2",
 ];
-const SHIM: &[&str] = &["discovery.c", "domain.c", "qos.c", "reader.c", "sample.c", "writer.c"];
+const SHIM: &[&str] = &["discovery.c", "domain.c", "qos.c", "reader.c", "receiver.c", "sample.c", "writer.c"];
 
 fn main() -> io::Result<()> {
     println!("cargo:rerun-if-changed=shim");

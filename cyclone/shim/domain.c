@@ -6,8 +6,6 @@
 #include "dds/ddsi/ddsi_tkmap.h"
 #include "dds__entity.h"
 #include "dds__types.h"
-#include "ddsi__radmin.h"
-#include "ddsi__tran.h"
 
 static void forward_log(void *unused, const dds_log_data_t *entry) { nq_rust_log(entry->message, entry->size); }
 
@@ -20,7 +18,7 @@ int32_t nq_domain_create(nq_domain **out, uint32_t id, const char *configuration
   nq_domain *domain = *out = ddsrt_calloc(1, sizeof *domain);
   domain->handle = handle;
   domain->gv = &entity->m_domain->gv;
-  domain->buffers = ddsi_rbufpool_new(&domain->gv->logconfig, domain->gv->config.rbuf_size, domain->gv->config.rmsg_chunk_size);
+  domain->receiver = nq_receiver_create(domain->gv);
   dds_entity_unpin(entity);
 
   nq_enter(domain);
@@ -38,33 +36,8 @@ void nq_domain_delete(nq_domain *domain) {
   ddsi_sertype_unref(domain->plain_type);
   nq_leave();
   dds_delete(domain->handle);
-  ddsi_rbufpool_free(domain->buffers);
+  nq_receiver_free(domain->receiver);
   ddsrt_free(domain);
-}
-
-static struct ddsi_tran_conn *data_socket(const struct ddsi_domaingv *gv, bool multicast) {
-  if (!gv->m_factory->m_connless || (multicast && gv->data_conn_mc == gv->data_conn_uc)) return NULL;
-  return multicast ? gv->data_conn_mc : gv->data_conn_uc;
-}
-
-bool nq_is_data_socket(const struct ddsi_tran_conn *socket) {
-  return socket && (socket == data_socket(socket->m_base.gv, false) || socket == data_socket(socket->m_base.gv, true));
-}
-
-/* Negative if there is none. */
-int32_t nq_data_socket(const nq_domain *domain, bool multicast) {
-  struct ddsi_tran_conn *socket = data_socket(domain->gv, multicast);
-  return socket ? ddsi_conn_handle(socket) : -1;
-}
-
-/* Takes in waiting packets, `most` at the most, and returns how many. Calls for one domain do not overlap. */
-uint32_t nq_receive(const nq_domain *domain, bool multicast, uint32_t most) {
-  uint32_t count = 0;
-  /* Cyclone expects this thread to know its domain. */
-  nq_enter(domain);
-  nq_leave();
-  while (count < most && nq_do_packet(domain->gv, data_socket(domain->gv, multicast), domain->buffers)) count++;
-  return count;
 }
 
 /* `guid` comes in with the first `kept` bytes that the new GUID must have, and goes out whole. */

@@ -26,7 +26,9 @@ void nq_on_liveliness(const struct ddsi_proxy_writer *writer);
 bool nq_both_mirrors(const struct dds_qos *one, const struct dds_qos *other);
 
 bool nq_is_data_socket(const struct ddsi_tran_conn *socket);
-/* The one that an edit defines, for the shim to call. */
+bool nq_takes_over_ack(const struct ddsi_proxy_writer *writer, const struct ddsi_pwr_rd_match *match);
+/* The two that edits define, for the shim to call. */
+struct ddsi_xmsg *nq_make_acknack(struct ddsi_proxy_writer *writer, struct ddsi_pwr_rd_match *match);
 bool nq_do_packet(struct ddsi_domaingv *gv, struct ddsi_tran_conn *socket, struct ddsi_rbufpool *pool);
 
 void nq_on_delivery(uint64_t seq);

@@ -61,7 +61,7 @@ typedef struct {
 typedef struct {
   dds_entity_t handle;
   struct ddsi_domaingv *gv;
-  struct ddsi_rbufpool *buffers; /* for what the data sockets bring */
+  struct nq_receiver *receiver;
   struct ddsi_sertype *plain_type;
   struct ddsi_tkmap_instance *instance; /* all samples count as this one instance, so none is ever looked up */
 } nq_domain;
@@ -88,6 +88,8 @@ struct ddsi_serdata *nq_rust_cache_find(const void *cache, uint64_t from);
 nq_extent nq_rust_cache_extent(const void *cache);
 void nq_rust_free_cache(const void *cache);
 
+struct nq_receiver *nq_receiver_create(const struct ddsi_domaingv *gv);
+void nq_receiver_free(struct nq_receiver *receiver);
 void nq_qos_read(nq_qos *to, const dds_qos_t *from, ddsi_vendorid_t vendor);
 dds_qos_t *nq_qos_create(const nq_domain *domain, const nq_qos *from, const char *origin, bool writer);
 struct ddsi_sertype *nq_type_create(struct ddsi_domaingv *gv, const nq_endpoint *endpoint);

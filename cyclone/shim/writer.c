@@ -15,9 +15,9 @@
 
 #define WAITING DDSI_MAX_SEQ_NUMBER
 
-/* Cyclone asks for acknowledgements sooner as the cache nears this, and would block beyond it. So the cache never admits
- * to more, and the configuration keeps Cyclone from lowering the mark. */
-enum { HIGH_WATER = 128 * 1024 };
+/* From half of this, Cyclone asks for acknowledgements too, which should be only when those that writer.rs asks for are
+ * late. Beyond it, Cyclone would block. So the cache never admits to more, and the configuration keeps the mark up. */
+enum { HIGH_WATER = 384 * 1024 };
 /* Fast DDS walks through a GAP number by number, so it is moved further than this by a heartbeat. */
 enum { LONGEST_GAP = 4096 };
 enum admission { ADMITTED, NOT_MATCHED_YET, READER_GONE };
