@@ -10,6 +10,7 @@ use anyhow::Context as _;
 use bytes::Bytes;
 use quinn::{Connection, RecvStream, SendStream};
 use tokio::io::AsyncWriteExt;
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::warn;
@@ -27,6 +28,9 @@ const ACKNOWLEDGE_BYTES: u64 = 24 << 10;
 const ACKNOWLEDGE_DELAY: Duration = Duration::from_millis(10);
 /// The most delays that a stream which is never quiet goes without it.
 const MOST_DELAYS: u32 = 10;
+/// From these on, it joins a sample that goes the other way, which spares each side a packet.
+const EARLY_BYTES: u64 = ACKNOWLEDGE_BYTES - (2 << 10);
+const EARLY_DELAYS: u32 = MOST_DELAYS - 2;
 /// How long a stream may be ahead of its writer's listing.
 const LISTING_DELAY: Duration = Duration::from_secs(5);
 
@@ -34,6 +38,7 @@ pub struct Lane {
     channel: Channel,
     dscp: Dscp,
     senders: AtomicUsize,
+    departures: Notify,
     shared: Arc<Shared>,
 }
 
@@ -49,7 +54,7 @@ impl Drop for Sending<'_> {
 
 impl Lane {
     pub(super) fn new(channel: Channel, dscp: Dscp, shared: Arc<Shared>) -> Arc<Lane> {
-        let lane = Lane { channel, dscp, senders: AtomicUsize::new(0), shared };
+        let lane = Lane { channel, dscp, senders: AtomicUsize::new(0), departures: Notify::new(), shared };
         lane.remark();
         Arc::new(lane)
     }
@@ -66,6 +71,11 @@ impl Lane {
         self.senders.fetch_add(1, Relaxed);
         self.remark();
         Sending(self)
+    }
+
+    /// Called just before a stream is given something to send, so that acknowledgements can go with it.
+    pub fn announce_departure(&self) {
+        self.departures.notify_waiters();
     }
 
     /// Mere acknowledgements have no reservation in a class, and must not wait behind best effort.
@@ -122,6 +132,7 @@ impl Lane {
         let (mut received, mut acknowledged, mut at_last_look, mut delays) = (0, 0, 0, 0);
         let (mut chunks, mut due) = (std::array::from_fn::<_, 64, _>(|_| Bytes::new()), pin!(sleep(Duration::ZERO)));
         loop {
+            let is_near = received - acknowledged >= EARLY_BYTES || received > acknowledged && delays >= EARLY_DELAYS;
             let is_due = tokio::select! {
                 biased;
                 read = receive.read_chunks(&mut chunks) => {
@@ -146,6 +157,7 @@ impl Lane {
                     delays += 1;
                     std::mem::replace(&mut at_last_look, received) == received || delays >= MOST_DELAYS
                 }
+                () = async { self.departures.notified().await }, if is_near => true,
             };
             if is_due {
                 send.write_u64(received).await?;

@@ -215,6 +215,7 @@ impl Pump {
             let chunk = encoder.take(piece);
             written += chunk.len() as u64;
             self.pace(chunk.len()).await;
+            lane.announce_departure();
             send.write_chunk(chunk).await?;
             streamed = Instant::now();
             tokio::task::consume_budget().await;
