@@ -10,10 +10,11 @@ use netqsip::lab::{Rig, plot};
 
 use crate::{NETQSIP, ROUNDS, built, summary, verdict};
 
+/// For round trips, whose 99th percentile needs some thousands of them.
 const SECONDS: u32 = 3;
 /// A machine's speed drifts within seconds, so the bare link is measured in many short turns, and compared turn by turn.
 const BARE_ROUNDS: usize = 15;
-const BARE_SECONDS: u32 = 1;
+const THROUGHPUT_SECONDS: u32 = 1;
 const LOSSY_SECONDS: u32 = 8;
 const LOSSY_POLICY: &str = r#"<policy version="1"><link rate="19mbit"/><class name="control" dscp="CS6" share="5%"/>
     <class name="expedited" dscp="EF" share="10%"/><rule topic="steer/*" class="expedited" bandwidth="512kbit"/></policy>"#;
@@ -82,7 +83,7 @@ impl Sites {
 
     fn round_trips(&self) -> Result<[f64; 2]> {
         let _far = self.probe(1, "answer")?;
-        figures(self.probe(0, &format!("ask {BARE_SECONDS}"))?)
+        figures(self.probe(0, &format!("ask {SECONDS}"))?)
     }
 
     /// The 99th percentile of a 100 Hz topic's one-way delay, in ms.
@@ -94,7 +95,7 @@ impl Sites {
     /// Samples a second, and the larger gateway's peak in MB.
     fn throughput(&self, size: usize) -> Result<[f64; 2]> {
         let _near = self.probe(0, &format!("pour {size}"))?;
-        let [rate] = figures(self.probe(1, &format!("drink {BARE_SECONDS}"))?)?;
+        let [rate] = figures(self.probe(1, &format!("drink {THROUGHPUT_SECONDS}"))?)?;
         let peaks = self.rig.sites.iter().filter_map(|place| place.process.as_ref()?.memory().ok());
         Ok([rate, peaks.map(|(_, peak)| peak as f64 / 1e6).fold(0.0, f64::max)])
     }
