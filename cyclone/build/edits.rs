@@ -29,6 +29,7 @@ const RECEIVE: &str = "src/ddsi_receive.c";
 const MATCH: &str = "src/ddsi_endpoint_match.c";
 const PROXY: &str = "src/ddsi_proxy_endpoint.c";
 const ACKNACK: &str = "src/ddsi_acknack.c";
+const SPDP: &str = "src/ddsi_discovery_spdp.c";
 
 pub const ALL: &[Edit] = &[
     // The built-in topics merge events and report an endpoint's end before its last samples. These report every
@@ -101,6 +102,10 @@ pub const ALL: &[Edit] = &[
         "  *countp = 0;",
         "@\n  if (nq_is_fastdds_writer (pwr)) { an->readerSNState.bitmap_base = ddsi_to_seqno (0); *countp = rwn->count++; }",
     ),
+    // A Fast DDS participant that is still starting can miss the answer to its first announcement, and its endpoints stay
+    // unknown until the next. So the answers come 1/16, 1/4, 1 and 4 s apart, instead of each second.
+    edit("greeting", SPDP, ".nrepeats = 4,", ".nrepeats = 5,"),
+    edit("greeting", SPDP, "(tnow, DDS_SECS (1));", "(tnow, DDS_SECS (16) >> (2 * arg->nrepeats));"),
     // A mirror writer holds a new reader back until the far writer has said where that reader starts.
     edit("admission", "src/ddsi__endpoint_match.h", "  uint32_t non_responsive_count;", "  ddsi_seqno_t nq_floor;\n@"),
     edit("admission", MATCH, "  m->last_seq = m->seq;", "  nq_on_reader_matched (wr, prd, m);\n@"),
