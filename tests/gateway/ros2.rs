@@ -68,6 +68,7 @@ fn an_action_that_rules_name_gives_feedback_and_can_be_cancelled() {
         desk.tell("start dock 1000");
         desk.expect("progressing", "True");
         assert_eq!([desk.ask("cancel"), desk.ask("finish")], ["1", "canceled []"]);
+        desk.expect("nodes", "/desk /robot");
         assert!(!desk.ask("offers / robot").contains("secret"));
         Ok(())
     });
