@@ -9,12 +9,14 @@ use nix::unistd::geteuid;
 const INSIDE: &str = "NETNS_TESTBED_INSIDE";
 /// For files. It is a private tmpfs.
 pub const FOLDER: &str = "/run";
+/// Private too: libraries leave files here that are named by process ids, and those repeat from run to run.
+const SHARED_MEMORY: &str = "/dev/shm";
 
 fn again(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> io::Result<Command> {
     let mut command = Command::new("unshare");
     command.args((!geteuid().is_root()).then_some("--map-root-user"));
     command
-        .args(["--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"])
+        .args(["--net", "--mount", "--pid", "--ipc", "--fork", "--kill-child", "--mount-proc"])
         .arg(std::env::current_exe()?)
         .args(arguments);
     // An ordinary user's path lacks the folders that hold tc.
@@ -33,7 +35,10 @@ fn settle_in() -> io::Result<()> {
         _ = io::stdin().read_to_end(&mut Vec::new());
         std::process::exit(1);
     });
-    crate::host::run(Command::new("mount").args(["-t", "tmpfs", "testbed", FOLDER])).map(drop)
+    for folder in [FOLDER, SHARED_MEMORY] {
+        crate::host::run(Command::new("mount").args(["-t", "tmpfs", "testbed", folder]))?;
+    }
+    Ok(())
 }
 
 /// Outside, runs the same command line inside and returns how that ended. Inside, returns None.
@@ -69,4 +74,16 @@ pub fn isolated(test: impl FnOnce()) {
     let output = child.wait_with_output().expect("the test can be waited for");
     let said = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
     assert!(output.status.success() && said.contains(" 1 passed"), "{}", said.replace("test result:", "inside:"));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shared_memory_does_not_outlive_a_run() {
+        let segment = "/dev/shm/netns-testbed-segment";
+        isolated(|| std::fs::write(segment, "").unwrap());
+        assert!(is_inside() || std::fs::remove_file(segment).is_err(), "it was left on the host");
+    }
 }

@@ -1,7 +1,8 @@
 //! Hosts, switches and links in Linux namespaces, for `netqsip lab` and the tests.
 //!
-//! A program first calls [`isolate`], which runs it again as the first process of private network, mount and process
-//! namespaces. All that it then makes ends with it, however it ends. An ordinary user gets a user namespace too.
+//! A program first calls [`isolate`], which runs it again as the first process of private network, mount, process
+//! and IPC namespaces. All that it then makes ends with it, however it ends. An ordinary user gets a user namespace
+//! too.
 //!
 //! The API is internal to NetQSIP, and may change in any release.
 
