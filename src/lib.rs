@@ -30,7 +30,12 @@ async fn seldom<F: Future>(future: F) -> F::Output {
 fn data_thread() -> std::io::Result<tokio::runtime::Handle> {
     let runtime = wan::vigil::runtime()?;
     let handle = runtime.handle().clone();
-    std::thread::Builder::new().name("data".into()).spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    std::thread::Builder::new().name("data".into()).spawn(move || {
+        if let Err(cause) = cyclone::ask_for_short_slices() {
+            tracing::debug!("the data thread keeps the default time slice: {cause}");
+        }
+        runtime.block_on(std::future::pending::<()>())
+    })?;
     Ok(handle)
 }
 

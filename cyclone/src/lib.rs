@@ -11,6 +11,7 @@ mod qos;
 mod reader;
 mod receiving;
 mod sample;
+mod scheduling;
 mod writer;
 
 pub use backlog::Backlog;
@@ -18,6 +19,7 @@ pub use domain::{Definition, Discovery, Domain, Endpoint, EndpointId, Participan
 pub use qos::{Durability, History, Liveliness, Nanos, Qos, Scope};
 pub use reader::{Flow, Reader, Sink};
 pub use sample::{Guid, KeyHash, Sample, SampleId};
+pub use scheduling::ask_for_short_slices;
 pub use writer::{Admission, Writer};
 
 #[derive(Debug, thiserror::Error)]
