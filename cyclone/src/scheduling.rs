@@ -1,5 +1,5 @@
-//! Tells Linux that a thread works in short turns. From 6.12 on, such a thread goes before others on its core, and a
-//! thread that it wakes does not push it aside in the middle of a sample. Its share of the processor stays the same.
+//! Tells Linux that a thread works in short turns. From 6.12 on, such a thread tends to go first on its core, and one
+//! that it wakes pushes it aside less often. Its share of the processor stays the same.
 
 use std::io;
 
@@ -8,7 +8,7 @@ use libc::sched_attr;
 /// The shortest that Linux allows, in nanoseconds.
 const SLICE: u64 = 100_000;
 
-/// Applies to this thread alone, and needs no privilege. A policy or niceness that the operator has set stays.
+/// For the calling thread. It needs no privilege. A policy or niceness that the operator has set stays.
 pub fn ask_for_short_slices() -> io::Result<()> {
     let attributes = current()?;
     if attributes.sched_policy != libc::SCHED_OTHER as u32 {
