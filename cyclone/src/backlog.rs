@@ -2,10 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use crate::{KeyHash, Sample};
+use crate::KeyHash;
 
 /// Samples compete within a group: the data of one instance, or its changes of state.
-type Group = (Option<KeyHash>, bool);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Group {
+    key: Option<KeyHash>,
+    is_state: bool,
+}
+
+impl Group {
+    pub fn new(key: Option<KeyHash>, status: u8) -> Group {
+        Group { key, is_state: status != 0 }
+    }
+}
 
 struct Entry<T> {
     value: T,
@@ -40,40 +50,39 @@ impl<T> Backlog<T> {
 
     /// Adds something that `thin` never removes.
     pub fn insert(&mut self, position: u64, weight: usize, value: T) {
-        self.add(position, Entry { value, weight, group: None });
+        self.insert_in(None, position, weight, value);
     }
 
-    /// Adds something that stands for `sample`.
-    pub fn insert_sample(&mut self, position: u64, sample: &Sample, value: T) {
-        self.add(position, Entry { value, weight: sample.weight(), group: Some(group_of(sample)) });
+    /// Replaces what was at `position`.
+    pub fn insert_in(&mut self, group: Option<Group>, position: u64, weight: usize, value: T) {
+        if let Some(replaced) = self.entries.insert(position, Entry { value, weight, group }) {
+            self.forget(position, replaced);
+        }
+        self.bytes += weight;
+        if let Some(group) = group {
+            self.groups.entry(group).or_default().insert(position);
+        }
     }
 
-    /// Keeps the newest `depth` samples of the instance of `sample`, and returns how many went. Data does not
-    /// displace a dispose or an unregister, nor they data.
-    pub fn thin(&mut self, sample: &Sample, depth: u32) -> usize {
-        let group = group_of(sample);
-        let kept = (depth as usize).max(if group.1 { 2 } else { 1 });
+    /// Keeps the newest `depth` samples of a group, and returns how many went. Data does not displace a dispose or an
+    /// unregister, nor they data.
+    pub fn thin(&mut self, group: Group, depth: u32) -> usize {
+        let kept = (depth as usize).max(if group.is_state { 2 } else { 1 });
         let Some(positions) = self.groups.get(&group) else { return 0 };
         let surplus: Vec<u64> = positions.iter().take(positions.len().saturating_sub(kept)).copied().collect();
         surplus.into_iter().filter_map(|position| self.remove(position)).count()
     }
 
     pub fn remove(&mut self, position: u64) -> Option<T> {
-        let entry = self.entries.remove(&position)?;
-        self.bytes -= entry.weight;
-        if let Some(group) = entry.group
-            && let Some(positions) = self.groups.get_mut(&group)
-        {
-            positions.remove(&position);
-            if positions.is_empty() {
-                self.groups.remove(&group);
-            }
-        }
-        Some(entry.value)
+        self.entries.remove(&position).map(|entry| self.forget(position, entry))
     }
 
     pub fn oldest(&self) -> Option<(u64, &T)> {
         self.entries.first_key_value().map(|(position, entry)| (*position, &entry.value))
+    }
+
+    pub fn last_position(&self) -> Option<u64> {
+        self.entries.last_key_value().map(|(position, _)| *position)
     }
 
     pub fn contains(&self, position: u64) -> bool {
@@ -81,11 +90,15 @@ impl<T> Backlog<T> {
     }
 
     pub fn pop_oldest(&mut self) -> Option<T> {
-        self.remove(*self.entries.first_key_value()?.0)
+        self.entries.pop_first().map(|(position, entry)| self.forget(position, entry))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (u64, &T)> {
+        self.entries.iter().map(|(position, entry)| (*position, &entry.value))
     }
 
     /// The entries at `position` and after it, in order.
-    pub fn from(&self, position: u64) -> impl DoubleEndedIterator<Item = (u64, &T)> {
+    pub fn from(&self, position: u64) -> impl Iterator<Item = (u64, &T)> {
         self.entries.range(position..).map(|(position, entry)| (*position, &entry.value))
     }
 
@@ -98,34 +111,49 @@ impl<T> Backlog<T> {
         })
     }
 
-    fn add(&mut self, position: u64, entry: Entry<T>) {
-        self.remove(position);
-        self.bytes += entry.weight;
-        if let Some(group) = entry.group {
-            self.groups.entry(group).or_default().insert(position);
+    /// For an entry that has left `entries`.
+    fn forget(&mut self, position: u64, entry: Entry<T>) -> T {
+        self.bytes -= entry.weight;
+        if let Some(group) = entry.group
+            && let Some(positions) = self.groups.get_mut(&group)
+        {
+            positions.remove(&position);
+            if positions.is_empty() {
+                self.groups.remove(&group);
+            }
         }
-        self.entries.insert(position, entry);
+        entry.value
     }
-}
-
-fn group_of(sample: &Sample) -> Group {
-    (sample.key, sample.status != 0)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn group(key: u8, status: u8) -> Group {
+        Group::new(Some([key; 16]), status)
+    }
+
     #[test]
     fn thinning_keeps_the_newest_data_and_the_state_of_one_instance() {
-        let sample = |key, status| Sample { key: Some([key; 16]), status, ..Sample::default() };
-        let script = [sample(1, 0), sample(2, 0), sample(1, 1), sample(1, 0), sample(2, 0), sample(1, 0)];
+        let script = [group(1, 0), group(2, 0), group(1, 1), group(1, 0), group(2, 0), group(1, 0)];
         let mut backlog = Backlog::default();
-        for (position, sample) in (0..).zip(&script) {
-            backlog.insert_sample(position, sample, ());
+        for (position, group) in (0..).zip(script) {
+            backlog.insert_in(Some(group), position, 10, ());
         }
-        assert_eq!(backlog.thin(&script[5], 1), 2);
-        assert_eq!(backlog.from(0).map(|(position, ())| position).collect::<Vec<_>>(), [1, 2, 4, 5]);
-        assert_eq!(backlog.bytes(), 4 * script[0].weight());
+        assert_eq!(backlog.thin(script[5], 1), 2);
+        assert_eq!(backlog.iter().map(|(position, ())| position).collect::<Vec<_>>(), [1, 2, 4, 5]);
+        assert_eq!(backlog.bytes(), 40);
+    }
+
+    #[test]
+    fn an_entry_that_is_replaced_counts_once_and_in_its_new_group() {
+        let mut backlog = Backlog::default();
+        for (key, position, weight) in [(1, 0, 1), (1, 0, 2), (2, 1, 4), (1, 1, 8), (2, 2, 16)] {
+            backlog.insert_in(Some(group(key, 0)), position, weight, ());
+        }
+        assert_eq!(backlog.bytes(), 26);
+        assert_eq!([2, 1].map(|key| backlog.thin(group(key, 0), 1)), [0, 1]);
+        assert_eq!((backlog.bytes(), backlog.last_position()), (24, Some(2)));
     }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::task::Waker;
 
 use crate::ffi::{Extent, Handle, Stored};
-use crate::{Backlog, History, Qos, lock};
+use crate::{Backlog, History, Qos, Sample, lock};
 
 /// A writer that must not lose samples waits when this much is unacknowledged.
 pub const WINDOW: usize = 512 << 10;
@@ -26,15 +26,9 @@ pub struct Cache {
 
 #[derive(Default)]
 pub struct State {
-    pub samples: Backlog<Held>,
+    pub samples: Backlog<Stored>,
     pub waiting: Vec<Waker>,
     pub is_draining: bool,
-}
-
-/// The address stays valid for as long as the sample's payload, which holds the reference, is kept.
-pub struct Held {
-    address: usize,
-    _payload: bytes::Bytes,
 }
 
 impl Cache {
@@ -63,19 +57,17 @@ impl Cache {
 
 #[unsafe(no_mangle)]
 extern "C" fn nq_rust_cache_insert(cache: &Cache, acknowledged: u64, stored: Stored) {
-    let address = stored.0.as_ptr() as usize;
-    let sample = stored.into_sample();
+    let (seq, group, weight) = (stored.view().seq, stored.group(), Sample::weight_with(stored.as_ref().len()));
     let mut state = lock(&cache.state);
     let samples = &mut state.samples;
-    let held = Held { address, _payload: sample.payload.clone() };
     if let History::KeepLast(depth) = cache.history {
-        let newest = samples.from(sample.seq).next().is_none();
-        samples.insert_sample(sample.seq, &sample, held);
+        let newest = samples.last_position() < Some(seq);
+        samples.insert_in(Some(group), seq, weight, stored);
         if newest && samples.bytes() > SLACK {
-            samples.thin(&sample, depth);
+            samples.thin(group, depth);
         }
     } else {
-        samples.insert(sample.seq, sample.weight(), held);
+        samples.insert(seq, weight, stored);
     }
     cache.release(&mut state, acknowledged);
 }
@@ -103,14 +95,14 @@ extern "C" fn nq_rust_cache_release(cache: &Cache, acknowledged: u64) {
 
 #[unsafe(no_mangle)]
 extern "C" fn nq_rust_cache_find(cache: &Cache, from: u64) -> Handle {
-    lock(&cache.state).samples.from(from).next().map_or(0, |(_, held)| held.address) as Handle
+    lock(&cache.state).samples.from(from).next().map_or(std::ptr::null_mut(), |(_, stored)| stored.0.as_ptr())
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn nq_rust_cache_extent(cache: &Cache) -> Extent {
     let samples = &lock(&cache.state).samples;
-    let seq = |entry: Option<(u64, _)>| entry.map_or(0, |(seq, _)| seq);
-    Extent { first: seq(samples.from(0).next()), last: seq(samples.from(0).next_back()), bytes: samples.bytes() as u64 }
+    let (first, last) = (samples.oldest().map_or(0, |(seq, _)| seq), samples.last_position().unwrap_or(0));
+    Extent { first, last, bytes: samples.bytes() as u64 }
 }
 
 #[unsafe(no_mangle)]

@@ -5,7 +5,7 @@ use std::ptr::{self, NonNull};
 
 use bytes::Bytes;
 
-use crate::{Durability, Endpoint, Error, Guid, History, Liveliness, Nanos, Qos, Sample, SampleId, Scope};
+use crate::{Durability, Endpoint, Error, Group, Guid, History, Liveliness, Nanos, Qos, Sample, SampleId, Scope};
 
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -163,6 +163,11 @@ impl Stored {
     pub fn view(&self) -> &RawSample {
         // SAFETY: the view is part of the sample, which this reference keeps alive.
         unsafe { &*nq_sample_view(self.0.as_ptr()) }
+    }
+
+    pub fn group(&self) -> Group {
+        let view = self.view();
+        Group::new(view.has_key.then_some(view.key), view.status)
     }
 
     /// The payload is not copied.

@@ -14,7 +14,7 @@ mod sample;
 mod scheduling;
 mod writer;
 
-pub use backlog::Backlog;
+pub use backlog::{Backlog, Group};
 pub use domain::{Definition, Discovery, Domain, Endpoint, EndpointId, Participant};
 pub use qos::{Durability, History, Liveliness, Nanos, Qos, Scope};
 pub use reader::{Flow, Reader, Sink};

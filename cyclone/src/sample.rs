@@ -84,6 +84,10 @@ impl Sample {
 
     /// What it costs to hold, in bytes.
     pub fn weight(&self) -> usize {
-        self.payload.len() + 256
+        Sample::weight_with(self.payload.len())
+    }
+
+    pub(crate) fn weight_with(payload: usize) -> usize {
+        payload + 256
     }
 }

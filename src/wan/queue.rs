@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::task::Waker;
 
-use cyclone::Backlog;
+use cyclone::{Backlog, Group};
 
 use super::frames::{Item, Joined};
 use super::pacing::wire_cost;
@@ -148,16 +148,13 @@ impl Queue {
             return;
         }
         let (position, cost) = (self.advance(), wire_cost(sample.payload.len() + 32) as u64);
-        let (weight, shape) = (sample.weight(), matches!(self.history, History::KeepLast(_)).then(|| sample.clone()));
-        let item = Item::Sample { sample, number: self.count, arrived: now };
-        match &shape {
-            Some(shape) => self.items.insert_sample(position, shape, item),
-            None => self.items.insert(position, weight, item),
-        }
+        let group = matches!(self.history, History::KeepLast(_)).then(|| Group::new(sample.key, sample.status));
+        let (weight, item) = (sample.weight(), Item::Sample { sample, number: self.count, arrived: now });
+        self.items.insert_in(group, position, weight, item);
         let (thinned, most) = match self.history {
             History::KeepLast(depth) => {
-                let superseding = shape.filter(|_| self.period > 0 || self.is_behind(now));
-                (superseding.map_or(0, |sample| self.items.thin(&sample, depth)), MOST_KEPT)
+                let superseding = group.filter(|_| self.period > 0 || self.is_behind(now));
+                (superseding.map_or(0, |group| self.items.thin(group, depth)), MOST_KEPT)
             }
             _ if self.is_lossy() => (0, FULL),
             History::Unknown | History::KeepAll => (0, usize::MAX),
@@ -165,7 +162,8 @@ impl Queue {
         // What `max-rate` leaves out was never meant to cross.
         self.offered += if self.period > 0 && thinned > 0 { 0 } else { cost };
         let drops_stale = self.is_lossy() && !matches!(self.history, History::KeepLast(_));
-        while let Some((oldest, arrived)) = self.oldest_sample().filter(|(oldest, _)| *oldest != position)
+        while self.items.len() > 1
+            && let Some((oldest, arrived)) = self.oldest_sample().filter(|(oldest, _)| *oldest != position)
             && (self.items.bytes() > most || drops_stale && now - arrived > 4 * PATIENCE)
         {
             self.items.remove(oldest);
@@ -221,7 +219,7 @@ impl Queue {
 
     /// The peer's readers wait to be started again, or `only` one does. Returns those that need the history.
     pub fn restart(&mut self, only: Option<Guid>) -> Vec<Guid> {
-        let first = self.items.from(0).find_map(|(_, item)| match item {
+        let first = self.items.iter().find_map(|(_, item)| match item {
             Item::Sample { sample, .. } => Some(sample.seq - 1),
             Item::Joined(joined) => Some(joined.samples.first().map_or(joined.upto, |sample| sample.seq - 1)),
             _ => None,
@@ -301,7 +299,7 @@ impl Queue {
     }
 
     fn oldest_sample(&self) -> Option<(u64, i64)> {
-        self.items.from(0).find_map(|(position, item)| {
+        self.items.iter().find_map(|(position, item)| {
             if let Item::Sample { arrived, .. } = item { Some((position, *arrived)) } else { None }
         })
     }
