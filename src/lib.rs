@@ -28,7 +28,7 @@ async fn seldom<F: Future>(future: F) -> F::Output {
 
 /// The thread of the data path, which lasts as long as the process.
 fn data_thread() -> std::io::Result<tokio::runtime::Handle> {
-    let runtime = wan::vigil::runtime()?;
+    let runtime = vigil::runtime()?;
     let handle = runtime.handle().clone();
     std::thread::Builder::new().name("data".into()).spawn(move || {
         if let Err(cause) = cyclone::ask_for_short_slices() {

@@ -1,9 +1,11 @@
 //! Reads a domain's data sockets on the caller's runtime, so that a sample reaches its sink on the thread that will
 //! send it on. Cyclone's own thread keeps the sockets that only discovery uses.
 
+use std::future::poll_fn;
 use std::io;
 use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use tokio::io::Interest;
@@ -39,25 +41,30 @@ pub fn start(joined: &Arc<Joined>, runtime: &tokio::runtime::Handle) -> io::Resu
 
 async fn receive(joined: Weak<Joined>, socket: AsyncFd<OwnedFd>, multicast: bool) -> Option<()> {
     let (mut since, mut recent) = (Instant::now(), 0);
-    // The packets since the socket was last empty, and whether there was only one the time before.
-    let (mut run, mut come_singly) = (0, false);
+    let (task, mut come_singly) = (poll_fn(|context| Poll::Ready(context.waker().clone())).await, false);
     loop {
-        let mut readable = socket.readable().await.ok()?;
-        // A lone packet is sent on before the call that finds the socket empty.
-        let most = if come_singly && run == 0 { 1 } else { TURN };
-        let count = joined.upgrade().map(|joined| {
-            let _alone = lock(&joined.receivers);
-            // SAFETY: the domain exists, and the lock keeps calls apart.
-            unsafe { ffi::nq_receive(joined.raw, multicast, most) }
-        })?;
-        run = count.saturating_add(run);
-        if count == most {
+        poll_fn(|context| poll_readable(&socket, context)).await.ok()?;
+        // The packets since the socket was last empty.
+        let mut run = 0u32;
+        loop {
+            // A lone packet is sent on before the call that finds the socket empty.
+            let most = if come_singly && run == 0 { 1 } else { TURN };
+            let count = joined.upgrade().map(|joined| {
+                let _alone = lock(&joined.receivers);
+                // SAFETY: the domain exists, and the lock keeps calls apart.
+                unsafe { ffi::nq_receive(joined.raw, multicast, most) }
+            })?;
+            if count > 0 {
+                vigil::heard(&task);
+            }
+            run = run.saturating_add(count);
+            if count < most {
+                break;
+            }
             tokio::task::yield_now().await;
-            continue;
         }
-        readable.clear_ready();
         // Whole turns are no sign that the thread is woken too often.
-        (come_singly, recent, run) = (run <= 1, recent + run % TURN, 0);
+        (come_singly, recent) = (run <= 1, recent + run % TURN);
         if recent >= CROWD {
             let is_dense = since.elapsed() < DENSE * (recent / CROWD);
             (since, recent) = (Instant::now(), 0);
@@ -66,5 +73,13 @@ async fn receive(joined: Weak<Joined>, socket: AsyncFd<OwnedFd>, multicast: bool
                 std::thread::sleep(NAP);
             }
         }
+    }
+}
+
+/// Ready once for all that has come, which the caller must read. It may find nothing.
+fn poll_readable(socket: &AsyncFd<OwnedFd>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+    match socket.poll_read_ready(context) {
+        Poll::Pending if vigil::calls(context.waker()) => Poll::Ready(Ok(())),
+        readable => readable.map_ok(|mut readable| readable.clear_ready()),
     }
 }

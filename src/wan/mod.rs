@@ -23,7 +23,6 @@ mod sip;
 mod socket;
 mod source;
 mod tunnel;
-pub(crate) mod vigil;
 
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex};

@@ -11,7 +11,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use nix::errno::Errno;
@@ -25,7 +25,6 @@ use tokio::io::unix::AsyncFd;
 use tokio::sync::Notify;
 
 use super::batch::{Batch, Envelope};
-use super::vigil;
 use crate::lock;
 use crate::model::{BitRate, Dscp};
 
@@ -179,10 +178,10 @@ impl AsyncUdpSocket for Socket {
         let Transmit { destination, src_ip: source, segment_size: segment, ecn, contents } = *transmit;
         let envelope =
             Envelope { destination, source, segment, tos: SENDING.take() << 2 | ecn.map_or(0, |ecn| ecn as u8) };
-        vigil::note(contents.len());
         if lock(&self.held).add(envelope, contents, self.max_transmit_segments(), |to, what| self.send(to, what)) {
             self.is_holding.notify_one();
         }
+        vigil::note(contents.len());
         Ok(())
     }
 
@@ -192,17 +191,24 @@ impl AsyncUdpSocket for Socket {
         buffers: &mut [IoSliceMut<'_>],
         meta: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
-        loop {
-            let mut readable = ready!(self.socket.poll_read_ready(context))?;
+        let count = loop {
+            let Poll::Ready(mut readable) = self.socket.poll_read_ready(context)? else {
+                match vigil::calls(context.waker()).then(|| self.receive(&mut buffers[..1], meta)) {
+                    Some(Ok((count, _))) => break count,
+                    _ => return Poll::Pending,
+                }
+            };
             if let Ok(Ok((count, is_short))) = readable.try_io(|_| self.receive(buffers, meta)) {
-                vigil::note(meta[..count].iter().map(|one| one.len).sum());
                 // A short batch has emptied the socket, which spares a call that would only say so.
                 if is_short {
                     readable.clear_ready();
                 }
-                return Poll::Ready(Ok(count));
+                break count;
             }
-        }
+        };
+        vigil::note(meta[..count].iter().map(|one| one.len).sum());
+        vigil::heard(context.waker());
+        Poll::Ready(Ok(count))
     }
 
     fn local_addr(&self) -> io::Result<SocketAddr> {
