@@ -1,4 +1,5 @@
 PROFILE = release
+deb bench: PROFILE = pgo
 test lint demo tc-scripts: PROFILE = quick
 # The tests' dependencies change the features of others, so the programs alone would be a second build.
 test lint: WHAT = --all-targets
@@ -10,26 +11,29 @@ APPS = target/test-apps
 POLICIES = $(wildcard policies/*-policy.xml)
 SECONDS_EACH = 120
 
-.PHONY: build deb demo test lint bench fuzz tc-scripts test-packages test-apps
+.PHONY: build deb package demo test lint bench fuzz tc-scripts test-packages test-apps
 
 build:
 	@scripts/install-packages $(BUILD_PACKAGES)
-	cargo build --profile $(PROFILE) --locked $(WHAT)
+	$(if $(filter pgo,$(PROFILE)),scripts/build-pgo,cargo build --profile $(PROFILE) --locked $(WHAT))
 
 demo: build
 	target/$(PROFILE)/netqsip lab
 
-deb: build target/tools/bin/cargo-deb
+deb: package
+
+package: build target/tools/bin/cargo-deb
 	rm -rf target/package-files
-	cargo run --profile $(PROFILE) --locked --example package_files target/package-files
+	cargo run --profile quick --locked --example package_files target/package-files
 	gzip -9n target/package-files/*.1
 	target/tools/bin/cargo-deb --no-build --profile $(PROFILE) --compress-type gz --output target/netqsip.deb
 
 target/tools/bin/cargo-deb:
 	cargo install --locked --debug --no-default-features --features gzip --root target/tools --version 3.8.0 cargo-deb
 
-test: deb test-apps
+test: package test-apps
 	cargo test --profile $(PROFILE) --locked --no-fail-fast
+	target/$(PROFILE)/examples/exercise target/$(PROFILE)/netqsip
 
 lint: build $(APPS)/venv/installed
 	cargo fmt --all --check
@@ -40,10 +44,11 @@ lint: build $(APPS)/venv/installed
 	shellcheck .ci/run packaging/postinst packaging/prerm scripts/* tc-scripts/*.sh
 
 # Name parts with PARTS="speed lossy filter scale".
-bench: target/bench/probe
+bench: build target/bench/probe
 	@scripts/install-packages libclang-dev
 	cargo build --release --locked --manifest-path benches/zenoh-bridge/Cargo.toml --target-dir target/zenoh
-	cargo bench --locked --package netqsip --bench compare -- $(PARTS)
+	cargo build --release --locked --bin netqsip
+	cargo bench --profile quick --locked --package netqsip --bench compare -- $(PARTS)
 
 fuzz:
 	@scripts/install-packages $(BUILD_PACKAGES)

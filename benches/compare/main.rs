@@ -8,7 +8,9 @@ mod scale;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-const NETQSIP: &str = env!("CARGO_BIN_EXE_netqsip");
+/// As in the package, and as cargo alone builds it.
+const NETQSIP: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/pgo/netqsip");
+const WITHOUT_PGO: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/release/netqsip");
 const ROUNDS: usize = 5;
 
 fn built(path: &str) -> PathBuf {

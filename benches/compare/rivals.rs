@@ -8,7 +8,7 @@ use netns_testbed::{Impairment, Process};
 use netqsip::admin::text::table;
 use netqsip::lab::{Rig, plot};
 
-use crate::{NETQSIP, ROUNDS, built, summary, verdict};
+use crate::{NETQSIP, ROUNDS, WITHOUT_PGO, built, summary, verdict};
 
 /// For round trips, whose 99th percentile needs some thousands of them.
 const SECONDS: u32 = 3;
@@ -25,6 +25,7 @@ enum Bridge {
     /// With this TCP congestion control.
     Zenoh(&'static str),
     Netqsip,
+    WithoutPgo,
 }
 
 struct Sites {
@@ -34,11 +35,11 @@ struct Sites {
 
 impl Sites {
     fn start(bridge: Bridge, prepare: impl Fn(&mut Rig) -> Result<()>) -> Result<Sites> {
-        let mut rig = Rig::new(NETQSIP.as_ref(), 2)?;
+        let mut rig = Rig::new(if bridge == Bridge::WithoutPgo { WITHOUT_PGO } else { NETQSIP }.as_ref(), 2)?;
         prepare(&mut rig)?;
         match bridge {
             Bridge::None => {}
-            Bridge::Netqsip => rig.start()?,
+            Bridge::Netqsip | Bridge::WithoutPgo => rig.start()?,
             Bridge::Zenoh(congestion) => {
                 for place in &mut rig.sites {
                     place.host.run(&format!("ip route replace 10.200.0.0/24 dev wan0 congctl {congestion}"))?;
@@ -132,8 +133,8 @@ fn cell((median, spread): (f64, f64)) -> String {
 }
 
 pub fn speed() -> Result<String> {
-    let (bridges, sites) =
-        ([Bridge::None, Bridge::Zenoh("cubic"), Bridge::Netqsip], |bridge| Sites::start(bridge, |_| Ok(())));
+    let bridges = [Bridge::None, Bridge::Zenoh("cubic"), Bridge::Netqsip, Bridge::WithoutPgo];
+    let sites = |bridge| Sites::start(bridge, |_| Ok(()));
     let [median, tail] = in_turns(BARE_ROUNDS, bridges, |bridge| sites(bridge)?.round_trips())?;
     let [small, small_peak] = in_turns(BARE_ROUNDS, bridges, |bridge| sites(bridge)?.throughput(64))?;
     let [large, large_peak] = in_turns(BARE_ROUNDS, bridges, |bridge| sites(bridge)?.throughput(1 << 20))?;
@@ -146,21 +147,21 @@ pub fn speed() -> Result<String> {
         ("Peak memory with 64 B, MB", "at most", 2.0),
         ("Peak memory with 1 MB, MB", "at most", 2.0),
     ];
-    let by_round = rows
-        .each_ref()
-        .map(|[_, zenoh, ours]| ours.iter().zip(zenoh).map(|(ours, zenoh)| ours / zenoh).collect::<Vec<_>>());
+    let against = |zenoh: &[f64], ours: &[f64]| ours.iter().zip(zenoh).map(|(ours, zenoh)| ours / zenoh).collect();
+    let by_round: [Vec<f64>; 6] = rows.each_ref().map(|[_, zenoh, ours, _]| against(zenoh, ours));
     let ratios = by_round.clone().map(|ratios| summary(ratios).0);
     let groups = ["Round trip", "Its 99th percentile", "64 B samples/s", "1 MB samples/s"];
     let series = [("zenoh, plain TCP", vec![1.0; 4]), ("NetQSIP, encrypted", ratios[..4].to_vec())];
     std::fs::write(built("bench/speed.svg"), plot::bars("Relative to zenoh's DDS bridge", &groups, &series))?;
     let lines = rows.into_iter().zip(targets).zip(by_round).map(|((row, (name, bound, target)), ratios)| {
         let holds = |ratio: &f64| if bound == "at most" { *ratio <= target } else { *ratio >= target };
-        let ([lan, zenoh, ours], met) = (row.map(summary).map(cell), ratios.iter().copied().filter(holds).count());
+        let without_pgo = format!("{:.2}", summary(against(&row[1], &row[3])).0);
+        let ([lan, zenoh, ours, _], met) = (row.map(summary).map(cell), ratios.iter().copied().filter(holds).count());
         let (ratio, _) = summary(ratios);
         let (target, met) = (format!("{bound} {target}"), format!("{met} of {BARE_ROUNDS}"));
-        [name.into(), lan, zenoh, ours, format!("{ratio:.2}"), target, met, verdict(holds(&ratio))]
+        [name.into(), lan, zenoh, ours, format!("{ratio:.2}"), target, met, verdict(holds(&ratio)), without_pgo]
     });
-    Ok(table(["BARE LINK", "ONE LAN", "ZENOH", "NETQSIP", "RATIO", "TARGET", "MET IN", ""], lines))
+    Ok(table(["BARE LINK", "ONE LAN", "ZENOH", "NETQSIP", "RATIO", "TARGET", "MET IN", "", "RATIO WITHOUT PGO"], lines))
 }
 
 pub fn lossy() -> Result<String> {
