@@ -1,5 +1,7 @@
 PROFILE = release
-deb bench: PROFILE = pgo
+deb: PROFILE = pgo
+# The benchmark runs target/pgo/netqsip, which must not be stale.
+bench: override PROFILE = pgo
 test lint demo tc-scripts: PROFILE = quick
 # The tests' dependencies change the features of others, so the programs alone would be a second build.
 test lint: WHAT = --all-targets
